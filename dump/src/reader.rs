@@ -1,0 +1,164 @@
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use crate::error::Fault;
+use crate::fields::Parsed;
+use crate::header::{self, Opening};
+use crate::lines::{Ending, Lines};
+use crate::parse::{self, PolicyEnd};
+use crate::{Error, Format, Header, Principal, Record};
+
+/// The most lines of other text that may stand above the header.
+const MAX_PREAMBLE: usize = 20;
+const MAX_WARNINGS: usize = 50;
+
+/// Reads a dump of any format, one record at a time, in the file's order.
+///
+/// It accepts what editors, mailers and shells do to a file without changing its meaning: CRLF,
+/// a byte-order mark, UTF-16 with one, gzip, blank lines, trailing spaces, upper-case hex, no
+/// final newline, and messages above the header.
+///
+/// After an error in one line, reading goes on with the next. After a failure of the input
+/// itself, there are no more records.
+pub struct Reader<'a> {
+    lines: Lines<'a>,
+    file: String,
+    header: Header,
+    record: Record,
+    warnings: Vec<Error>,
+    failed: bool,
+}
+
+impl Reader<'static> {
+    /// Opens a file and reads its header.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let name = path.as_ref().display().to_string();
+        Self::new(File::open(path).map_err(|error| Error::io(&name, None, &error))?, &name)
+    }
+}
+
+impl<'a> Reader<'a> {
+    /// Reads the header from `input`, which needs no buffering. Errors call it `file`.
+    pub fn new(input: impl Read + Send + 'a, file: &str) -> Result<Self, Error> {
+        let mut reader = Self {
+            lines: Lines::new(input).map_err(|error| Error::io(file, None, &error))?,
+            file: file.into(),
+            header: Format::V7.into(),
+            record: Record::Principal(Principal::default()),
+            warnings: Vec::new(),
+            failed: false,
+        };
+        reader.header = reader.find_header()?;
+        Ok(reader)
+    }
+
+    /// The format, and the position if the format has one.
+    pub fn header(&self) -> Header {
+        self.header
+    }
+
+    /// The name that errors give the input.
+    pub fn file(&self) -> &str {
+        &self.file
+    }
+
+    /// The line of the record read last, counted from 1.
+    pub fn line(&self) -> u64 {
+        self.lines.number()
+    }
+
+    /// What was passed over or is in doubt so far, up to the first 50.
+    pub fn warnings(&self) -> &[Error] {
+        &self.warnings
+    }
+
+    /// Lends the next record, or gives `None` at the end.
+    pub fn next_record(&mut self) -> Result<Option<&mut Record>, Error> {
+        let Some(ending) = self.advance()? else { return Ok(None) };
+        match self.parse_line(ending) {
+            Ok(()) => Ok(Some(&mut self.record)),
+            Err(fault) => Err(fault.at(&self.file, self.line())),
+        }
+    }
+
+    fn advance(&mut self) -> Result<Option<Ending>, Error> {
+        if self.failed {
+            return Ok(None);
+        }
+        self.lines.advance().map_err(|error| {
+            self.failed = true;
+            Error::io(&self.file, Some(self.lines.number() + 1), &error)
+        })
+    }
+
+    fn find_header(&mut self) -> Result<Header, Error> {
+        while self.warnings.len() < MAX_PREAMBLE && self.advance()?.is_some() {
+            match header::classify(self.lines.text()) {
+                Opening::Header(header) => return Ok(header),
+                Opening::Refused(cause) => return Err(Error::at(&self.file, self.line(), cause)),
+                Opening::Other => self.warn("passed over this line above the header"),
+            }
+        }
+        let cause = match self.warnings.is_empty() {
+            true => "the file is empty; did the command that wrote it fail?",
+            false => {
+                "this is not an MIT Kerberos dump; one starts with `kdb5_util load_dump version 7`"
+            }
+        };
+        Err(Error::at(&self.file, 1, cause))
+    }
+
+    fn parse_line(&mut self, ending: Ending) -> Parsed<()> {
+        if ending == Ending::TooLong {
+            return Err(Fault::of_line("the record is longer than the limit of 16 MiB").into());
+        }
+        let line = self.lines.text();
+        if line.starts_with(b"princ\t") {
+            if !matches!(self.record, Record::Principal(_)) {
+                self.record = Record::Principal(Principal::default());
+            }
+            if let Record::Principal(principal) = &mut self.record {
+                parse::principal(&line["princ".len()..], principal)?;
+            }
+        } else if line.starts_with(b"policy\t") {
+            let (policy, end) = parse::policy(&line["policy".len()..], self.header.format)?;
+            self.record = Record::Policy(policy);
+            if end == PolicyEnd::UnknownFields {
+                self.warn("ignored unknown fields at the end of this policy");
+            } else if end == PolicyEnd::Number && ending == Ending::EndOfFile {
+                self.warn("there is no final newline; check that this policy was not cut short");
+            }
+        } else {
+            return Err(Fault::of_line(not_a_record(line)).into());
+        }
+        Ok(())
+    }
+
+    fn warn(&mut self, cause: &str) {
+        if self.warnings.len() < MAX_WARNINGS {
+            self.warnings.push(Error::at(&self.file, self.line(), cause));
+        }
+    }
+}
+
+fn not_a_record(line: &[u8]) -> &'static str {
+    if line.starts_with(b"princ ") || line.starts_with(b"policy ") {
+        "fields are separated by spaces where tabs belong, as after pasting from a terminal or \
+         a mail; copy the file itself"
+    } else if line == crate::writer::INCOMPLETE.as_bytes() {
+        "the program that wrote this dump failed before the end; write it again"
+    } else if matches!(header::classify(line), Opening::Header(_)) {
+        "a second header; if two dumps were joined, delete this line or load them one by one"
+    } else {
+        "the line starts with neither `princ` nor `policy`; was a record cut or wrapped?"
+    }
+}
+
+impl Iterator for Reader<'_> {
+    type Item = Result<Record, Error>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.next_record().map(|record| record.cloned()).transpose()
+    }
+}

@@ -1,0 +1,84 @@
+//! Tagged ("TL") values, and the meaning of the common ones.
+
+use crate::{Octets, PolicyName, Principal, Timestamp};
+
+/// A tagged value of a principal or policy.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TlData {
+    /// The type. A negative one marks a value that stays on its own KDC.
+    pub kind: i16,
+    /// The value. Password history and master key data hold keys.
+    pub contents: Octets,
+}
+
+impl TlData {
+    /// When the password was last changed.
+    pub const LAST_PASSWORD_CHANGE: i16 = 1;
+    /// When and by whom the principal was last modified.
+    pub const LAST_MODIFIER: i16 = 2;
+    /// kadmin's data: the policy name and the password history.
+    pub const KADMIN_DATA: i16 = 3;
+    /// The version of the master key that the keys are under.
+    pub const MASTER_KEY_VERSION: i16 = 8;
+    /// String attributes.
+    pub const STRING_ATTRIBUTES: i16 = 11;
+    /// The target of an alias.
+    pub const ALIAS_TARGET: i16 = 12;
+    /// When an administrator last unlocked the account.
+    pub const LAST_ADMIN_UNLOCK: i16 = 1792;
+
+    /// Whether the value is one that is never replicated.
+    pub fn is_local(&self) -> bool {
+        self.kind < 0
+    }
+}
+
+/// The version that opens kadmin's data.
+const KADMIN_VERSION: u32 = 0x1234_5c01;
+/// The bit of kadmin's auxiliary attributes which says that a policy applies.
+const KADMIN_HAS_POLICY: u32 = 0x800;
+
+impl Principal {
+    /// The first tagged value of a type, which is the one that MIT uses.
+    pub fn tl(&self, kind: i16) -> Option<&[u8]> {
+        self.tl_data.iter().find(|value| value.kind == kind).map(|value| &value.contents[..])
+    }
+
+    /// Replaces the tagged value of a type. A new type goes to the front, as with MIT.
+    pub fn set_tl(&mut self, kind: i16, contents: impl Into<Octets>) {
+        let contents = contents.into();
+        match self.tl_data.iter_mut().find(|value| value.kind == kind) {
+            Some(value) => value.contents = contents,
+            None => self.tl_data.insert(0, TlData { kind, contents }),
+        }
+    }
+
+    /// The name of the principal's policy, from kadmin's data.
+    pub fn policy(&self) -> Option<PolicyName> {
+        let word = |bytes: &[u8]| bytes.first_chunk().copied().map(u32::from_be_bytes);
+        let data =
+            self.tl(TlData::KADMIN_DATA).filter(|data| word(data) == Some(KADMIN_VERSION))?;
+        let length = word(data.get(4..)?)? as usize;
+        let (padded, rest) =
+            data.get(8..)?.split_at_checked(length.checked_next_multiple_of(4)?)?;
+        let name = padded[..length].strip_suffix(&[0])?;
+        PolicyName::parse(name)
+            .ok()
+            .filter(|_| word(rest).is_some_and(|aux| aux & KADMIN_HAS_POLICY != 0))
+    }
+
+    /// When an administrator last unlocked the account.
+    pub fn last_admin_unlock(&self) -> Timestamp {
+        self.tl_time(TlData::LAST_ADMIN_UNLOCK)
+    }
+
+    /// When the password was last changed.
+    pub fn last_password_change(&self) -> Timestamp {
+        self.tl_time(TlData::LAST_PASSWORD_CHANGE)
+    }
+
+    fn tl_time(&self, kind: i16) -> Timestamp {
+        let bytes = self.tl(kind).and_then(|bytes| bytes.try_into().ok());
+        Timestamp(bytes.map_or(0, u32::from_le_bytes))
+    }
+}
