@@ -1,0 +1,110 @@
+//! The principal database and its update log, in LMDB, open in many processes at once.
+//!
+//! A [`Snapshot`] reads one committed state and never waits. A [`Transaction`] changes records
+//! and logs the changes atomically; one runs at a time across all processes. Logins are recorded
+//! with [`Store::update_counters`] in a file of their own, which no transaction locks.
+//!
+//! This crate is internal to kreplica; its interface may change with any release.
+
+mod counters;
+mod error;
+mod load;
+mod log;
+mod open;
+mod role;
+mod row;
+mod snapshot;
+mod state;
+mod transaction;
+mod watch;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use heed::types::Bytes;
+use heed::{Env, WithoutTls};
+use kreplica_dump::{Counters, PrincipalName};
+use kreplica_iprop::Kind;
+
+pub use error::{Error, Result};
+pub use load::{Extent, LoadOptions, LoadReport};
+pub use log::Backlog;
+pub use role::Role;
+pub use snapshot::{Order, Snapshot};
+pub use state::State;
+pub use transaction::{Author, Outcome, Overwrite, Transaction};
+pub use watch::Watch;
+
+use crate::counters::CountersFile;
+
+/// The longest name of a principal or policy, in bytes. LMDB's keys allow little more.
+pub const MAX_NAME_BYTES: usize = 1900;
+
+/// An open store. Clones share it; a process can open one store only once at a time.
+///
+/// It does not survive `fork`: the child must drop every clone and open it again.
+#[derive(Clone)]
+pub struct Store(Arc<Files>);
+
+struct Files {
+    database_name: PathBuf,
+    env: Env<WithoutTls>,
+    tables: Tables,
+    counters: CountersFile,
+}
+
+type Table = heed::Database<'static, Bytes, Bytes>;
+
+#[derive(Clone, Copy)]
+struct Tables {
+    meta: Table,
+    principals: Table,
+    policies: Table,
+    log: Table,
+}
+
+impl Tables {
+    fn of(&self, kind: Kind) -> Table {
+        match kind {
+            Kind::Principal => self.principals,
+            Kind::Policy => self.policies,
+        }
+    }
+}
+
+impl Store {
+    /// The `database_name` that the store was opened by.
+    pub fn database_name(&self) -> &Path {
+        &self.0.database_name
+    }
+
+    /// The store's role and position, as last committed.
+    pub fn state(&self) -> Result<State> {
+        Ok(self.snapshot()?.state().clone())
+    }
+
+    /// Changes a principal's counters, atomically with respect to every other process, and
+    /// gives the new ones. It adds no log entry and waits for no transaction.
+    pub fn update_counters(
+        &self,
+        name: &PrincipalName,
+        change: impl FnOnce(Counters) -> Counters,
+    ) -> Result<Option<Counters>> {
+        let snapshot = self.snapshot()?;
+        let Some(row) = snapshot.row(Kind::Principal, name.as_bytes())? else { return Ok(None) };
+        Ok(Some(self.0.counters.update(name.as_bytes(), &row.header, change)?))
+    }
+
+    /// Forces recorded logins to disk. Recording one does not wait for that.
+    pub fn sync_counters(&self) -> Result<()> {
+        self.0.counters.sync()
+    }
+}
+
+/// The path of one of a store's files: `DATABASE_NAME.kreplica` and then `suffix`.
+pub fn file_path(database_name: &Path, suffix: &str) -> PathBuf {
+    let mut path = database_name.as_os_str().to_owned();
+    path.push(".kreplica");
+    path.push(suffix);
+    path.into()
+}

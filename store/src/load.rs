@@ -1,0 +1,239 @@
+//! A load is a comparison: it writes, and logs, only what differs from the store.
+//!
+//! One thread parses and encodes while the calling thread writes. Records may come in any order,
+//! because each stored record that the dump names is ticked off by its slot number.
+
+use std::fs::File;
+use std::ops::Bound;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::thread;
+use std::time::Duration;
+
+use kreplica_dump::Reader;
+use kreplica_iprop::{Kind, LocalState, Name, Replicated};
+
+use crate::row::Row;
+use crate::transaction::Place;
+use crate::{Error, Outcome, Overwrite, Result, Transaction};
+
+const BATCH_RECORDS: usize = 2048;
+const BATCH_BYTES: usize = 1 << 20;
+const SYNC_EVERY: Duration = Duration::from_millis(50);
+
+/// How a dump is loaded.
+#[derive(Clone, Copy, Debug)]
+pub struct LoadOptions {
+    /// What becomes of the records that it lacks.
+    pub extent: Extent,
+    /// Which of its local state is taken. None of an iprop or ipropx dump's ever is.
+    pub overwrite: Overwrite,
+}
+
+/// What becomes of stored records that a dump lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    /// They stay.
+    Update,
+    /// They are removed.
+    Full,
+}
+
+/// What a load did, in records of both kinds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LoadReport {
+    /// Those that the store lacked.
+    pub added: u64,
+    /// Those whose replicated part differed.
+    pub changed: u64,
+    /// Those that the dump lacked.
+    pub removed: u64,
+    /// Those whose replicated part was the same.
+    pub unchanged: u64,
+}
+
+impl std::fmt::Display for LoadReport {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { added, changed, removed, unchanged } = self;
+        write!(f, "{added} added, {changed} changed, {removed} removed, {unchanged} unchanged")
+    }
+}
+
+#[derive(Default)]
+struct Staged {
+    replicated: Replicated,
+    local: LocalState,
+    line: u64,
+}
+
+impl Transaction<'_> {
+    /// Brings the store into line with a dump.
+    pub fn load(
+        &mut self,
+        reader: &mut Reader<'_>,
+        mut options: LoadOptions,
+    ) -> Result<LoadReport> {
+        if reader.header().format.is_iprop() {
+            options.overwrite = Overwrite::NOTHING;
+        }
+        if !self.state.has_data() {
+            self.check_author()?;
+            self.log.restart(&self.state);
+        }
+        let mut comparison = Comparison::new(self, reader.file(), options)?;
+        // Opened anew, not duplicated: the kernel reports a write error once to each opening, and
+        // the commit must hear of it.
+        let path = self.store.0.env.path();
+        let data_file = File::open(path).map_err(Error::file(path))?;
+        thread::scope(|scope| {
+            let (full, filled) = mpsc::sync_channel(4);
+            let (spent, reusable) = mpsc::channel();
+            let (_loading, ended) = mpsc::channel::<()>();
+            let parser = scope.spawn(move || parse(reader, &full, &reusable));
+            scope.spawn(move || write_behind(&data_file, &ended));
+            for batch in filled {
+                batch.iter().try_for_each(|staged| comparison.add(self, staged))?;
+                // Fails only once the parser has ended, and needs no more buffers.
+                let _ = spent.send(batch);
+            }
+            parser.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })?;
+        if options.extent == Extent::Full {
+            Kind::ALL.into_iter().try_for_each(|kind| comparison.sweep(self, kind))?;
+        }
+        Ok(comparison.report)
+    }
+}
+
+fn parse(
+    reader: &mut Reader<'_>,
+    full: &SyncSender<Vec<Staged>>,
+    reusable: &Receiver<Vec<Staged>>,
+) -> Result<()> {
+    loop {
+        let mut batch = reusable.try_recv().unwrap_or_default();
+        // Buffers that once held a large record are not kept for the whole load.
+        batch.retain(|staged| staged.replicated.body().len() + staged.local.tagged.len() < 4096);
+        let (mut count, mut bytes) = (0, 0);
+        while count < BATCH_RECORDS && bytes < BATCH_BYTES {
+            let Some(record) = reader.next_record()? else { break };
+            if count == batch.len() {
+                batch.push(Staged::default());
+            }
+            let staged = &mut batch[count];
+            staged.replicated.assign(record);
+            staged.local.assign(record);
+            staged.line = reader.line();
+            bytes += staged.replicated.body().len() + staged.local.tagged.len();
+            bytes += staged.replicated.name().as_bytes().len();
+            count += 1;
+        }
+        batch.truncate(count);
+        if count == 0 || full.send(batch).is_err() {
+            return Ok(());
+        }
+    }
+}
+
+/// Sends the pages that LMDB has spilled to disk while the load goes on, so that the commit's
+/// sync has little left to do.
+fn write_behind(file: &File, ended: &Receiver<()>) {
+    while ended.recv_timeout(SYNC_EVERY) == Err(RecvTimeoutError::Timeout) {
+        let _ = file.sync_data();
+    }
+}
+
+struct Comparison {
+    file: String,
+    overwrite: Overwrite,
+    report: LoadReport,
+    /// Slots from this one on were given during the load.
+    first_new_slot: u32,
+    /// A bit for each older slot, set when the dump names its record.
+    seen: Vec<u64>,
+    /// For each kind: the greatest stored name, and how many stored records are not yet named.
+    tables: [(Vec<u8>, u64); 2],
+}
+
+impl Comparison {
+    fn new(transaction: &Transaction<'_>, file: &str, options: LoadOptions) -> Result<Self> {
+        let table = |kind| -> Result<_> {
+            let table = transaction.store.0.tables.of(kind);
+            let last = table.last(&transaction.txn)?.map(|(name, _)| name.to_vec());
+            Ok((last.unwrap_or_default(), table.len(&transaction.txn)?))
+        };
+        let first_new_slot = transaction.state.next_slot;
+        Ok(Self {
+            file: file.into(),
+            overwrite: options.overwrite,
+            report: LoadReport::default(),
+            first_new_slot,
+            seen: vec![0; first_new_slot.div_ceil(64) as usize],
+            tables: [table(Kind::Principal)?, table(Kind::Policy)?],
+        })
+    }
+
+    fn has_seen(&self, slot: u32) -> bool {
+        slot >= self.first_new_slot || self.seen[slot as usize / 64] & (1 << (slot % 64)) != 0
+    }
+
+    fn add(&mut self, transaction: &mut Transaction<'_>, staged: &Staged) -> Result<()> {
+        let name = staged.replicated.name();
+        let at_line = |cause: &dyn std::fmt::Display| {
+            kreplica_dump::Error::at(&self.file, staged.line, cause)
+        };
+        let last = &mut self.tables[name.kind() as usize].0;
+        let place = if name.as_bytes() > last.as_slice() { Place::Last } else { Place::Anywhere };
+        if place == Place::Last {
+            name.as_bytes().clone_into(last);
+        }
+        let (outcome, slot) =
+            match transaction.put_parts(&staged.replicated, &staged.local, self.overwrite, place) {
+                Err(error @ Error::NameTooLong { .. }) => return Err(at_line(&error).into()),
+                other => other?,
+            };
+        match outcome {
+            Outcome::Added => self.report.added += 1,
+            Outcome::Unchanged if self.has_seen(slot) => {}
+            _ if self.has_seen(slot) => {
+                let cause = format!(
+                    "{name} is here a second time, with other contents; delete one of the two lines"
+                );
+                return Err(at_line(&cause).into());
+            }
+            _ => {
+                self.seen[slot as usize / 64] |= 1 << (slot % 64);
+                let unnamed = &mut self.tables[name.kind() as usize].1;
+                *unnamed = unnamed.saturating_sub(1);
+                match outcome {
+                    Outcome::Changed => self.report.changed += 1,
+                    _ => self.report.unchanged += 1,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes the stored records that the dump did not name.
+    fn sweep(&mut self, transaction: &mut Transaction<'_>, kind: Kind) -> Result<()> {
+        let table = transaction.store.0.tables.of(kind);
+        let mut previous: Option<Name> = None;
+        for _ in 0..self.tables[kind as usize].1 {
+            let start =
+                previous.as_ref().map_or(Bound::Unbounded, |name| Bound::Excluded(name.as_bytes()));
+            let mut unnamed = None;
+            for entry in table.range(&transaction.txn, &(start, Bound::Unbounded))? {
+                let (name, value) = entry?;
+                if !self.has_seen(Row::decode(name, value)?.header.slot) {
+                    unnamed = Some(Name::parse(kind, name).map_err(Error::damaged)?);
+                    break;
+                }
+            }
+            let name =
+                unnamed.ok_or_else(|| Error::damaged("it holds fewer records than it counts"))?;
+            transaction.delete(&name)?;
+            self.report.removed += 1;
+            previous = Some(name);
+        }
+        Ok(())
+    }
+}

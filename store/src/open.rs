@@ -1,0 +1,121 @@
+//! Opening and creating a store's files.
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+
+use heed::{CommitOrAbort, Env, EnvFlags, EnvOpenOptions, WithoutTls};
+use rustix::process::{Resource, getrlimit};
+
+use crate::counters::CountersFile;
+use crate::{Error, Files, Result, State, Store, Table, Tables, file_path};
+
+/// The version of the LMDB file's contents, kept under [`FORMAT_KEY`].
+const FORMAT_VERSION: u32 = 1;
+const FORMAT_KEY: &[u8] = b"format";
+const TABLE_NAMES: [&str; 4] = ["meta", "principals", "policies", "log"];
+
+/// Address space mapped beyond the file's end. It costs no memory or disk. With it the file
+/// grows by itself, and no transaction, in this process or another, meets the end of the map.
+const HEADROOM: u64 = 1 << 40;
+const LEAST_HEADROOM: u64 = 16 << 20;
+
+impl Store {
+    /// Opens the store that sits beside `database_name`.
+    pub fn open(database_name: &Path) -> Result<Self> {
+        let not_found = || Error::NotFound(database_name.into());
+        let path = file_path(database_name, "");
+        if !path.try_exists().map_err(Error::file(&path))? {
+            return Err(not_found());
+        }
+        let store = Self::open_or_create(database_name)?;
+        if store.state()?.is_unused() { Err(not_found()) } else { Ok(store) }
+    }
+
+    /// Opens the store, or makes its files. A store that nothing is committed to counts as absent.
+    pub fn open_or_create(database_name: &Path) -> Result<Self> {
+        let path = file_path(database_name, "");
+        let env = open_env(&path, TABLE_NAMES.len() as u32, EnvFlags::empty())?;
+        let tables = match existing_tables(&env)? {
+            Some(tables) => tables,
+            None => create_tables(&env)?,
+        };
+        let txn = env.read_txn()?;
+        let version = tables.meta.get(&txn, FORMAT_KEY)?.and_then(|bytes| bytes.try_into().ok());
+        match version.map(u32::from_le_bytes) {
+            Some(FORMAT_VERSION) => {}
+            Some(newer) => return Err(Error::NewerFormat(path, newer)),
+            None => return Err(Error::damaged("it has no format version")),
+        }
+        let id = State::read(&tables, &txn)?.id;
+        drop(txn);
+        let counters = CountersFile::open(file_path(database_name, "-counters"), id)?;
+        Ok(Self(Arc::new(Files { database_name: database_name.into(), env, tables, counters })))
+    }
+
+    /// Frees the read locks of processes that died, which would make the file grow for ever.
+    pub fn clear_stale_readers(&self) -> Result<()> {
+        Ok(self.0.env.clear_stale_readers().map(drop)?)
+    }
+}
+
+pub(crate) fn open_env(path: &Path, tables: u32, flags: EnvFlags) -> Result<Env<WithoutTls>> {
+    let used = path.metadata().map_or(0, |metadata| metadata.len());
+    let allowed = getrlimit(Resource::As).current.map_or(HEADROOM, |limit| limit / 4);
+    let mut headroom = allowed.clamp(LEAST_HEADROOM, HEADROOM);
+    loop {
+        let size = (used + headroom).next_multiple_of(1 << 20);
+        let mut options = EnvOpenOptions::new().read_txn_without_tls();
+        options.max_dbs(tables).max_readers(1024).map_size(size.try_into().unwrap_or(1 << 30));
+        // SAFETY: the map is sound while only LMDB changes the file, under its lock file. The
+        // file has mode 0600 and a name of its own, no caller passes a flag that turns locking
+        // off, and heed refuses a second open in one process, which would drop the locks.
+        #[allow(unsafe_code)]
+        let opened = unsafe { options.flags(EnvFlags::NO_SUB_DIR | flags).open(path) };
+        match opened {
+            Ok(env) => return Ok(env.clear_stale_readers().map(|_| env)?),
+            Err(heed::Error::Io(cause)) => {
+                if cause.kind() != std::io::ErrorKind::OutOfMemory || headroom <= LEAST_HEADROOM {
+                    return Err(Error::File { path: path.into(), cause });
+                }
+                headroom /= 4;
+            }
+            Err(other) => return Err(other.into()),
+        }
+    }
+}
+
+fn existing_tables(env: &Env<WithoutTls>) -> Result<Option<Tables>> {
+    let opened = env.open_databases_and_commit(env.read_txn()?, |opener, txn| -> Result<_> {
+        let [meta, principals, policies, log] =
+            TABLE_NAMES.map(|name| opener.open_database(txn, Some(name)));
+        Ok(CommitOrAbort::<_, ()>::Commit([meta?, principals?, policies?, log?]))
+    })?;
+    match opened.commit() {
+        Some([Some(meta), Some(principals), Some(policies), Some(log)]) => {
+            Ok(Some(Tables { meta, principals, policies, log }))
+        }
+        Some([None, None, None, None]) => Ok(None),
+        _ => Err(Error::damaged("a table is missing")),
+    }
+}
+
+fn create_tables(env: &Env<WithoutTls>) -> Result<Tables> {
+    let created =
+        env.create_databases_and_commit(env.write_txn()?, |opener, txn| -> Result<_> {
+            let [meta, principals, policies, log] =
+                TABLE_NAMES.map(|name| opener.create_database(txn, Some(name)));
+            let meta: heed::Database<'_, heed::types::Bytes, heed::types::Bytes> = meta?;
+            if meta.is_empty(txn)? {
+                meta.put(txn, FORMAT_KEY, &FORMAT_VERSION.to_le_bytes())?;
+                meta.put(txn, State::KEY, &State::new()?.encode())?;
+            }
+            Ok(CommitOrAbort::<_, ()>::Commit([meta, principals?, policies?, log?]))
+        })?;
+    let [meta, principals, policies, log]: [Table; 4] =
+        created.commit().ok_or_else(|| Error::damaged("its tables could not be made"))?;
+    if let Some(folder) = env.path().parent() {
+        File::open(folder).and_then(|folder| folder.sync_all()).map_err(Error::file(folder))?;
+    }
+    Ok(Tables { meta, principals, policies, log })
+}

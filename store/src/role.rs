@@ -1,0 +1,48 @@
+use crate::{Author, Error, Result, State, Store};
+
+/// Who may change a store's replicated data.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// It has only been loaded, and may become either of the others.
+    Standalone,
+    /// It has been served with no upstream.
+    Primary,
+    /// It follows an upstream and refuses local changes.
+    Replica {
+        /// The host that it follows.
+        upstream: String,
+        /// The host where changes are made: the upstream, unless that is a relay.
+        primary: String,
+    },
+}
+
+impl Store {
+    /// Makes the store a replica. A primary refuses. `primary` is given once it is known.
+    pub fn follow(&self, upstream: &str, primary: Option<&str>) -> Result<()> {
+        self.change_role(|state| match &state.role {
+            Role::Primary => Err(Error::Primary),
+            same @ Role::Replica { upstream: old, .. } if old == upstream && primary.is_none() => {
+                Ok(same.clone())
+            }
+            _ => Ok(Role::Replica {
+                upstream: upstream.into(),
+                primary: primary.unwrap_or(upstream).into(),
+            }),
+        })
+    }
+
+    /// Makes the store a primary. A replica refuses.
+    pub fn lead(&self) -> Result<()> {
+        self.change_role(|state| match &state.role {
+            Role::Replica { upstream, .. } => Err(Error::NotPrimary(upstream.clone())),
+            Role::Primary | Role::Standalone => Ok(Role::Primary),
+        })
+    }
+
+    /// Sets the role that `choose` gives.
+    pub fn change_role(&self, choose: impl FnOnce(&State) -> Result<Role>) -> Result<()> {
+        let mut transaction = self.begin(Author::Local)?;
+        transaction.state.role = choose(&transaction.state)?;
+        transaction.commit().map(drop)
+    }
+}

@@ -1,0 +1,119 @@
+//! What a store knows about itself. It commits with the data.
+
+use heed::RoTxn;
+use kreplica_dump::Position;
+use kreplica_iprop::{History, proto};
+use prost::Message;
+
+use crate::row::{seal, unseal};
+use crate::{Error, Result, Role, Tables};
+
+const DEFAULT_LOG_LIMIT: u64 = 256 << 20;
+
+/// A store's role, position and bookkeeping.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct State {
+    /// A random number that tells this store from every other.
+    pub id: u64,
+    /// Who may change it.
+    pub role: Role,
+    /// What the log covers. `head` is the store's position.
+    pub history: History,
+    /// The size of the log's entries.
+    pub log_bytes: u64,
+    /// The size past which the oldest entries go.
+    pub log_limit: u64,
+    /// How many full resyncs it has taken.
+    pub full_resyncs: u64,
+    /// The next place in the counters file. None is ever used twice.
+    pub(crate) next_slot: u32,
+}
+
+#[derive(Message)]
+struct Stored {
+    #[prost(fixed64, tag = "1")]
+    id: u64,
+    #[prost(bool, tag = "2")]
+    is_primary: bool,
+    #[prost(string, optional, tag = "3")]
+    upstream: Option<String>,
+    #[prost(message, required, tag = "4")]
+    floor: proto::Position,
+    #[prost(message, required, tag = "5")]
+    head: proto::Position,
+    #[prost(uint64, tag = "6")]
+    log_bytes: u64,
+    #[prost(uint64, tag = "7")]
+    log_limit: u64,
+    #[prost(uint64, tag = "8")]
+    full_resyncs: u64,
+    #[prost(uint32, tag = "9")]
+    next_slot: u32,
+    #[prost(string, tag = "10")]
+    primary: String,
+}
+
+impl State {
+    pub(crate) const KEY: &[u8] = b"state";
+
+    /// Whether the store has ever held data. A replica has none until its first full resync.
+    pub fn has_data(&self) -> bool {
+        self.history.head != Position::default()
+    }
+
+    pub(crate) fn is_unused(&self) -> bool {
+        !self.has_data() && self.role == Role::Standalone
+    }
+
+    pub(crate) fn new() -> Result<Self> {
+        Ok(Self {
+            id: getrandom::u64().map_err(|error| Error::Lmdb(error.to_string()))?,
+            role: Role::Standalone,
+            history: History::default(),
+            log_bytes: 0,
+            log_limit: DEFAULT_LOG_LIMIT,
+            full_resyncs: 0,
+            next_slot: 0,
+        })
+    }
+
+    pub(crate) fn read(tables: &Tables, txn: &RoTxn<'_>) -> Result<Self> {
+        let sealed = tables.meta.get(txn, Self::KEY)?.unwrap_or_default();
+        let stored = Stored::decode(unseal(Self::KEY, sealed)?).map_err(Error::damaged)?;
+        Ok(Self {
+            id: stored.id,
+            role: match stored.upstream {
+                Some(upstream) => Role::Replica { upstream, primary: stored.primary },
+                None if stored.is_primary => Role::Primary,
+                None => Role::Standalone,
+            },
+            history: History { floor: stored.floor.into(), head: stored.head.into() },
+            log_bytes: stored.log_bytes,
+            log_limit: stored.log_limit,
+            full_resyncs: stored.full_resyncs,
+            next_slot: stored.next_slot,
+        })
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let (upstream, primary) = match self.role.clone() {
+            Role::Replica { upstream, primary } => (Some(upstream), primary),
+            Role::Primary | Role::Standalone => Default::default(),
+        };
+        let stored = Stored {
+            id: self.id,
+            is_primary: self.role == Role::Primary,
+            upstream,
+            primary,
+            floor: self.history.floor.into(),
+            head: self.history.head.into(),
+            log_bytes: self.log_bytes,
+            log_limit: self.log_limit,
+            full_resyncs: self.full_resyncs,
+            next_slot: self.next_slot,
+        };
+        let mut bytes = stored.encode_to_vec();
+        seal(Self::KEY, &mut bytes);
+        bytes
+    }
+}
