@@ -14,7 +14,7 @@ use crate::Invalid;
 /// assert_eq!(name.components(), [&b"mail@corp"[..], b"admin"]);
 /// assert_eq!(name.realm(), b"EXAMPLE.COM");
 /// ```
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PrincipalName(Vec<u8>);
 
 impl PrincipalName {
@@ -62,6 +62,17 @@ impl PrincipalName {
     /// The realm, without escapes.
     pub fn realm(&self) -> Vec<u8> {
         split(&self.0).unwrap_or_default().1
+    }
+}
+
+impl Clone for PrincipalName {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+
+    /// Reuses the buffer, which the derived version would not.
+    fn clone_from(&mut self, source: &Self) {
+        self.0.clone_from(&source.0);
     }
 }
 

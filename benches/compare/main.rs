@@ -1,0 +1,65 @@
+//! kreplica beside stock MIT, in one run: `cargo bench [-- [--principals N] [SECTION...]]`.
+//!
+//! It prints the table of `docs/performance.md`, where the method is described.
+
+#![allow(clippy::unwrap_used)]
+
+mod bulk;
+mod measure;
+mod replication;
+
+use std::path::PathBuf;
+
+use kreplica_testbed::{Lab, fixture, write_synthetic_dump};
+
+use crate::measure::{Cost, cost};
+
+type Section = (&'static str, fn(&Bench));
+
+const SECTIONS: &[Section] = &[("bulk", bulk::run), ("replication", replication::run)];
+
+/// What every section starts from.
+struct Bench {
+    lab: Lab,
+    principals: u32,
+    dump: PathBuf,
+    stock_load: Cost,
+    stock_dump: Cost,
+}
+
+fn main() {
+    let mut arguments = std::env::args().skip(1).filter(|argument| argument != "--bench");
+    let (mut principals, mut chosen) = (1_000_000, Vec::new());
+    while let Some(argument) = arguments.next() {
+        if argument == "--principals" {
+            principals = arguments
+                .next()
+                .and_then(|count| count.parse().ok())
+                .expect("--principals takes a number");
+        } else {
+            let section = SECTIONS.iter().find(|(name, _)| *name == argument);
+            chosen.push(*section.unwrap_or_else(|| {
+                panic!("the sections are {:?}", SECTIONS.iter().map(|s| s.0).collect::<Vec<_>>())
+            }));
+        }
+    }
+    let lab = Lab::new(env!("CARGO_BIN_EXE_kreplica"));
+    let (dump, stock) = (lab.path("realm.dump"), lab.host("stock"));
+    write_synthetic_dump(&dump, principals, &fixture("mit-1.20/v7.dump"));
+    stock.configure(&stock, "db2", "", "");
+    let stock_load = cost(&stock, stock.mit("kdb5_util load").arg(&dump));
+    stock.stash();
+    let stock_dump = cost(&stock, stock.mit("kdb5_util dump out"));
+    std::fs::remove_file(stock.path("out")).unwrap();
+
+    let cores = std::thread::available_parallelism().unwrap();
+    println!(
+        "{principals} principals, {} MB, {cores} cores\n",
+        dump.metadata().unwrap().len() / 1_000_000
+    );
+    println!("| Job | Stock MIT (db2) | kreplica | Ratio |\n|---|---|---|---|");
+    let bench = Bench { lab, principals, dump, stock_load, stock_dump };
+    for (_, run) in if chosen.is_empty() { SECTIONS } else { &chosen } {
+        run(&bench);
+    }
+}

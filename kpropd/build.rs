@@ -1,0 +1,14 @@
+//! Compiles the native link's service, with protox so that no `protoc` is needed.
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    println!("cargo::rerun-if-changed=../iprop/proto");
+    let files = protox::compile(["replication.proto"], ["proto", "../iprop/proto"])?;
+    Ok(tonic_prost_build::configure()
+        .build_transport(false)
+        .extern_path(".kreplica.update.v1", "::kreplica_iprop::proto")
+        .bytes(".kreplica.replication.v1.SnapshotPart")
+        // A snapshot holds keys, which must stay out of `Debug`.
+        .skip_debug([".kreplica.replication.v1.SnapshotPart"])
+        .compile_fds(files)?)
+}

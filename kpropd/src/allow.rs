@@ -1,0 +1,49 @@
+//! Who may follow over the native link. A certificate from the CA is not enough.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+
+use crate::certs::check_name;
+
+/// Where the allowed names come from.
+#[derive(Clone, Debug, Default)]
+pub struct Allow {
+    /// Names given outright.
+    pub names: Vec<String>,
+    /// A file with one name a line, and `#` comments.
+    pub file: Option<PathBuf>,
+}
+
+/// Names in lower case, because host names match in any case.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct AllowList(BTreeSet<String>);
+
+impl Allow {
+    pub(crate) fn read(&self) -> Result<AllowList> {
+        let mut list = AllowList::default();
+        self.names.iter().try_for_each(|name| list.add(name))?;
+        if let Some(path) = &self.file {
+            for (number, line) in crate::text::read_lines(path)? {
+                list.add(&line).with_context(|| format!("{}:{number}", path.display()))?;
+            }
+        }
+        Ok(list)
+    }
+}
+
+impl AllowList {
+    fn add(&mut self, name: &str) -> Result<()> {
+        if name.contains([' ', '\t', ',']) {
+            bail!("{name:?} is more than one name; give each by itself");
+        }
+        check_name(name)?;
+        self.0.insert(name.to_ascii_lowercase());
+        Ok(())
+    }
+
+    pub fn contains(&self, name: &str) -> bool {
+        self.0.contains(&name.to_ascii_lowercase())
+    }
+}

@@ -1,0 +1,25 @@
+//! Turns commits by any process into changes of a channel that tasks can wait on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::daemon::Shared;
+
+/// How often to look even without a notice, which a writer that is killed does not send.
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+
+pub(crate) fn publish(shared: &Arc<Shared>) {
+    let watch = shared.store.watch();
+    while !shared.stopping.is_cancelled() {
+        match shared.store.state() {
+            Ok(state) => {
+                shared.state.send_if_modified(|old| std::mem::replace(old, state.clone()) != state);
+            }
+            Err(error) => {
+                tracing::error!("{error}");
+                shared.pause(Duration::from_secs(10));
+            }
+        }
+        watch.wait(LOOK_EVERY);
+    }
+}

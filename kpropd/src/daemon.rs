@@ -1,0 +1,199 @@
+//! Starts and stops the daemon's parts, and holds what they share.
+
+use std::fs::File;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use kreplica_store::{State, Store};
+use parking_lot::Mutex;
+use tokio::runtime::{Handle, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::allow::AllowList;
+use crate::folder::Folder;
+use crate::gate::{self, Gate};
+use crate::ledger::Ledger;
+use crate::observe::Live;
+use crate::tls::Identity;
+use crate::{Config, Upstream, commits, control, native};
+
+const TIDY_EVERY: Duration = Duration::from_secs(2);
+/// How long a stop waits for work in hand. What is cut off then was never committed.
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
+
+/// A running daemon. It stops when dropped.
+pub struct Daemon {
+    shared: Arc<Shared>,
+    /// `None` only while it is dropped.
+    runtime: Option<Runtime>,
+    address: Option<SocketAddr>,
+    _lock: File,
+}
+
+pub(crate) struct Shared {
+    pub config: Config,
+    pub store: Store,
+    pub ledger: Ledger,
+    pub live: Mutex<Live>,
+    pub gate: Gate,
+    /// Changes with every commit.
+    pub state: watch::Sender<State>,
+    pub allowed: watch::Sender<AllowList>,
+    pub stopping: CancellationToken,
+    identity: Mutex<Option<Identity>>,
+    tasks: TaskTracker,
+    runtime: Handle,
+}
+
+impl Daemon {
+    /// Opens the store and starts serving. A fault in the set-up leaves the store's role as it was.
+    pub fn start(config: Config) -> Result<Self> {
+        let store = match config.upstream {
+            Some(_) => Store::open_or_create(&config.database_name)?,
+            None => Store::open(&config.database_name)?,
+        };
+        Self::start_on(store, config)
+    }
+
+    /// As [`Self::start`], on a store that this process has open already.
+    pub fn start_on(store: Store, config: Config) -> Result<Self> {
+        let identity = config.tls.as_deref().map(Identity::read).transpose()?;
+        let allowed = config.listen.as_ref().map(|listen| listen.allow.read()).transpose()?;
+        let folder = Folder::of(store.database_name());
+        let lock = folder.claim()?;
+        let runtime = Runtime::new()?;
+        let shared = Arc::new(Shared {
+            ledger: Ledger::open_or_replace(&folder.ledger_path())?,
+            live: Mutex::default(),
+            gate: Gate::default(),
+            state: watch::Sender::new(store.state()?),
+            allowed: watch::Sender::new(allowed.unwrap_or_default()),
+            stopping: CancellationToken::new(),
+            identity: Mutex::new(identity),
+            tasks: TaskTracker::new(),
+            runtime: runtime.handle().clone(),
+            store,
+            config,
+        });
+        let address = runtime.block_on(start_parts(&shared, &folder));
+        let mut daemon = Self { shared, runtime: Some(runtime), address: None, _lock: lock };
+        daemon.address = address?;
+        Ok(daemon)
+    }
+
+    /// Where native replicas connect.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.address
+    }
+
+    /// Serves until SIGTERM or SIGINT.
+    pub fn run_until_signalled(self) -> Result<()> {
+        self.runtime.as_ref().context("the daemon has stopped")?.block_on(async {
+            let mut terminate = signal(SignalKind::terminate())?;
+            let mut interrupt = signal(SignalKind::interrupt())?;
+            tracing::info!("ready");
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            tracing::info!("stopping");
+            Ok(())
+        })
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.shared.stopping.cancel();
+        self.shared.tasks.close();
+        if let Some(runtime) = self.runtime.take() {
+            let ended = runtime.block_on(async {
+                tokio::time::timeout(STOP_PATIENCE, self.shared.tasks.wait()).await
+            });
+            runtime.shutdown_timeout(if ended.is_ok() { STOP_PATIENCE } else { Duration::ZERO });
+        }
+        self.shared.tidy();
+    }
+}
+
+async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<SocketAddr>> {
+    let config = &shared.config;
+    let control = control::bind(folder)?;
+    let listener = match &config.listen {
+        Some(listen) => shared.identity().and(gate::bind(&listen.address).await).map(Some)?,
+        None => None,
+    };
+    let address = listener.as_ref().map(|listener| listener.local_addr()).transpose()?;
+    match &config.upstream {
+        Some(Upstream::Native { address, name }) => {
+            native::follow(shared, native::Dialer::new(shared, address, name.as_deref())?)?;
+        }
+        None => shared.store.lead()?,
+    }
+    shared.spawn_blocking(commits::publish);
+    shared.spawn(control::serve(control, shared.clone()));
+    shared.spawn(tidy_periodically(shared.clone()));
+    if let Some((listener, address)) = listener.zip(address) {
+        tracing::info!("listening for replicas on {address}");
+        shared.spawn(native::serve(listener, shared.clone()));
+    }
+    Ok(address)
+}
+
+async fn tidy_periodically(shared: Arc<Shared>) {
+    loop {
+        tokio::time::sleep(TIDY_EVERY).await;
+        let shared = shared.clone();
+        // It has logged its own failures.
+        let _ = tokio::task::spawn_blocking(move || shared.tidy()).await;
+    }
+}
+
+impl Shared {
+    pub fn identity(&self) -> Result<Identity> {
+        let identity = self.identity.lock().clone();
+        identity.context(
+            "the native link has no plaintext mode; give --tls a folder from `kreplica certs`",
+        )
+    }
+
+    /// Runs a task until it ends or the daemon stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(task));
+    }
+
+    /// Runs work that blocks. It should watch `stopping`, for instance through [`Self::wait`].
+    pub fn spawn_blocking(self: &Arc<Self>, work: impl FnOnce(&Arc<Self>) + Send + 'static) {
+        let shared = self.clone();
+        self.tasks.spawn_blocking_on(move || work(&shared), &self.runtime);
+    }
+
+    /// Blocks a worker thread on a future, for at most `patience`, or until the daemon stops.
+    pub fn wait<T>(&self, patience: Duration, future: impl Future<Output = T>) -> Result<T> {
+        let bounded = async { tokio::time::timeout(patience, future).await };
+        let outcome = self.runtime.block_on(self.stopping.run_until_cancelled(bounded));
+        let silence = || format!("the peer was silent for {} s", patience.as_secs());
+        outcome.context("the daemon is stopping")?.ok().with_context(silence)
+    }
+
+    /// Blocks a worker thread for a time, or until the daemon stops.
+    pub fn pause(&self, time: Duration) {
+        let _ = self.wait(time, std::future::pending::<()>());
+    }
+
+    fn tidy(&self) {
+        if let Err(error) =
+            self.store.clear_stale_readers().and_then(|()| self.store.sync_counters())
+        {
+            tracing::warn!("{error}");
+        }
+        if let Err(error) = self.ledger.save() {
+            tracing::warn!("cannot save the ledger: {error:#}");
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! What the daemon alone knows: its replicas and its resyncs. Losing it loses only history.
+//!
+//! It is held in memory and saved to sled now and then, so that no update waits for it.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use kreplica_dump::{Position, Serial, Timestamp};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+const FORMAT_KEY: &str = "format";
+const FORMAT_VERSION: &[u8] = b"1";
+const OWN_KEY: &str = "own";
+const REPLICA_PREFIX: &str = "replica/";
+const RESYNCS_KEPT: usize = 20;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Entries {
+    pub own: Own,
+    pub replicas: BTreeMap<String, Replica>,
+}
+
+/// The history of this host.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Own {
+    pub last_contact: u32,
+    pub resyncs: Vec<Resync>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Replica {
+    position: [u32; 3],
+    pub last_contact: u32,
+    pub resyncs: Vec<Resync>,
+}
+
+/// A full resync.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Resync {
+    /// When it ended, in seconds since 1970.
+    pub time: u32,
+    /// Why it was needed.
+    pub reason: String,
+    /// The dump format that it used.
+    pub format: String,
+}
+
+impl Resync {
+    pub(crate) fn add_to(resyncs: &mut Vec<Self>, reason: impl ToString, format: impl ToString) {
+        resyncs.push(Self {
+            time: Timestamp::now().0,
+            reason: reason.to_string(),
+            format: format.to_string(),
+        });
+        resyncs.drain(..resyncs.len().saturating_sub(RESYNCS_KEPT));
+    }
+}
+
+impl Replica {
+    pub fn position(&self) -> Position {
+        let [serial, seconds, microseconds] = self.position;
+        Position { serial: Serial(serial), seconds: Timestamp(seconds), microseconds }
+    }
+
+    pub fn heard_at(&mut self, position: Position) {
+        self.position = [position.serial.0, position.seconds.0, position.microseconds];
+        self.last_contact = Timestamp::now().0;
+    }
+}
+
+pub(crate) struct Ledger {
+    database: sled::Db,
+    entries: Mutex<Entries>,
+    saved: Mutex<Entries>,
+}
+
+impl Ledger {
+    pub fn open(path: &Path) -> Result<Self> {
+        let config = sled::Config::new().path(path).cache_capacity(1 << 20).flush_every_ms(None);
+        let database = config.open()?;
+        match database.get(FORMAT_KEY)? {
+            Some(version) => {
+                ensure!(version == FORMAT_VERSION, "its format is newer than this kreplica")
+            }
+            None => drop(database.insert(FORMAT_KEY, FORMAT_VERSION)?),
+        }
+        let mut entries = Entries::default();
+        if let Some(own) = database.get(OWN_KEY)? {
+            entries.own = serde_json::from_slice(&own)?;
+        }
+        for entry in database.scan_prefix(REPLICA_PREFIX) {
+            let (key, value) = entry?;
+            let name = String::from_utf8_lossy(&key[REPLICA_PREFIX.len()..]);
+            entries.replicas.insert(name.into(), serde_json::from_slice(&value)?);
+        }
+        Ok(Self { database, saved: Mutex::new(entries.clone()), entries: Mutex::new(entries) })
+    }
+
+    /// Opens the ledger, or sets it aside and starts a new one: history must not stop replication.
+    pub fn open_or_replace(path: &Path) -> Result<Self> {
+        Self::open(path)
+            .or_else(|error| {
+                let aside = path.with_added_extension(format!("unreadable-{}", Timestamp::now().0));
+                tracing::warn!(
+                    "cannot read the ledger ({error:#}); it was set aside as {}",
+                    aside.display()
+                );
+                std::fs::rename(path, aside)?;
+                Self::open(path)
+            })
+            .with_context(|| format!("cannot open the ledger {}", path.display()))
+    }
+
+    pub fn entries(&self) -> Entries {
+        self.entries.lock().clone()
+    }
+
+    pub fn own(&self, change: impl FnOnce(&mut Own)) {
+        change(&mut self.entries.lock().own);
+    }
+
+    pub fn replica(&self, name: &str, change: impl FnOnce(&mut Replica)) {
+        change(self.entries.lock().replicas.entry(name.into()).or_default());
+    }
+
+    /// Writes what has changed since the last save.
+    pub fn save(&self) -> Result<()> {
+        let mut saved = self.saved.lock();
+        let entries = self.entries();
+        if entries == *saved {
+            return Ok(());
+        }
+        self.database.insert(OWN_KEY, serde_json::to_vec(&entries.own)?)?;
+        for (name, replica) in &entries.replicas {
+            if saved.replicas.get(name) != Some(replica) {
+                self.database
+                    .insert(format!("{REPLICA_PREFIX}{name}"), serde_json::to_vec(replica)?)?;
+            }
+        }
+        self.database.flush()?;
+        *saved = entries;
+        Ok(())
+    }
+}

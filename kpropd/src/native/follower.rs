@@ -1,0 +1,132 @@
+//! Follows a native upstream. It runs on one thread, because a transaction must.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use kreplica_dump::{Escaped, Position};
+use kreplica_iprop::{Backoff, Update};
+use kreplica_store::{Author, Transaction};
+use tokio::sync::watch;
+use tokio_stream::wrappers::WatchStream;
+use tonic::Code;
+
+use super::dial::{Client, Dialer};
+use super::proto::{Progress, ResyncRequest};
+use super::{PATIENCE, describe, snapshot};
+use crate::daemon::Shared;
+use crate::observe::UpstreamLink;
+
+const HIGHEST_IPROPX_VERSION: u32 = 1;
+
+/// Makes the store a replica, and keeps it up to date until the daemon stops.
+pub(crate) fn follow(shared: &Arc<Shared>, dialer: Dialer) -> Result<()> {
+    shared.store.follow(&dialer.label, None)?;
+    let backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
+    shared.spawn_blocking(|shared| Follower { shared: shared.clone(), dialer, backoff }.run());
+    Ok(())
+}
+
+struct Follower {
+    shared: Arc<Shared>,
+    dialer: Dialer,
+    backoff: Backoff,
+}
+
+impl Follower {
+    fn run(&mut self) {
+        loop {
+            let Err(error) = self.connection();
+            if self.shared.stopping.is_cancelled() {
+                return;
+            }
+            let wait = self.backoff.failed();
+            tracing::warn!(
+                "cannot follow {}: {error:#}; trying again in {wait:?}",
+                self.dialer.label
+            );
+            self.shared.set_link(UpstreamLink::Failed(format!("{error:#}")));
+            self.shared.pause(wait);
+        }
+    }
+
+    fn connection(&mut self) -> Result<std::convert::Infallible> {
+        let mut client = self.shared.wait(PATIENCE / 3, self.dialer.connect(&self.shared))??;
+        let mut just_resynced = false;
+        loop {
+            let reason = self.take_updates(&mut client, &mut just_resynced)?;
+            if just_resynced {
+                bail!("the upstream's log moved past the snapshot ({reason}); raise its log limit");
+            }
+            self.resync(&mut client, &reason)?;
+            just_resynced = true;
+        }
+    }
+
+    /// Applies updates until the upstream asks for a full resync, and gives its reason.
+    fn take_updates(&mut self, client: &mut Client, just_resynced: &mut bool) -> Result<String> {
+        let (shared, label) = (&self.shared, &self.dialer.label);
+        let at = |position: Position| Progress { position: Some(position.into()) };
+        let start = shared.store.state()?.history.head;
+        let (progress, reports) = watch::channel(at(start));
+        let call = client.get_updates(WatchStream::new(reports));
+        let mut batches = shared.wait(PATIENCE, call)?.map_err(describe)?.into_inner();
+        let (mut open, mut primary) = (None::<Transaction<'_>>, None);
+        loop {
+            let batch = shared.wait(PATIENCE, batches.message())?.map_err(describe)?;
+            let batch = batch.context("the upstream closed the stream")?;
+            let named = batch
+                .primary
+                .as_deref()
+                .map_or(label.clone(), |name| Escaped(name.as_bytes()).to_string());
+            if open.is_none() && primary.as_ref() != Some(&named) {
+                shared.store.follow(label, Some(primary.insert(named)))?;
+            }
+            if let Some(reason) = batch.resync_reason {
+                return Ok(Escaped(reason.as_bytes()).to_string());
+            }
+            // Readers see the upstream's transactions whole: the part of a batch that follows
+            // the last end of one waits in an open transaction for the rest.
+            let last_end = batch.updates.iter().rposition(|update| update.ends_commit);
+            for (index, update) in batch.updates.into_iter().enumerate() {
+                let mut transaction =
+                    open.take().map_or_else(|| shared.store.begin(Author::Upstream), Ok)?;
+                transaction
+                    .apply(&Update::try_from(update).context("the upstream sent a bad update")?)?;
+                if Some(index) == last_end {
+                    progress.send_replace(at(transaction.commit()?.history.head));
+                } else {
+                    open = Some(transaction);
+                }
+            }
+            // Answers a heartbeat too.
+            progress.send_modify(|_| {});
+            if !matches!(shared.live.lock().upstream, UpstreamLink::Following(_)) {
+                tracing::info!("following {label} from {start}");
+            }
+            shared.set_link(UpstreamLink::Following(
+                batch.head.map(|head| Position::from(head).serial),
+            ));
+            self.backoff.succeeded();
+            *just_resynced = false;
+        }
+    }
+
+    fn resync(&self, client: &mut Client, reason: &str) -> Result<()> {
+        let shared = &self.shared;
+        tracing::info!("starting a full resync: {reason}");
+        shared.set_link(UpstreamLink::Resyncing);
+        let position = Some(shared.store.state()?.history.head.into());
+        let request = ResyncRequest { highest_version: HIGHEST_IPROPX_VERSION, position };
+        let answer = match shared.wait(PATIENCE, client.full_resync_ext(request))? {
+            Err(status) if status.code() == Code::Unimplemented => {
+                shared.wait(PATIENCE, client.full_resync(request))?
+            }
+            answer => answer,
+        };
+        let received = snapshot::receive(shared, answer.map_err(describe)?.into_inner());
+        let (format, report) = received.context("the full resync failed, and changed nothing")?;
+        shared.note_resync(reason, format, report);
+        Ok(())
+    }
+}

@@ -1,0 +1,162 @@
+//! The upstream's end of a connection: TLS, the peer's name, and the limits on strangers.
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::server::{Connected, Server};
+
+use super::proto::replication_server::ReplicationServer;
+use super::service::Service;
+use super::{HEARTBEAT, PATIENCE};
+use crate::daemon::Shared;
+use crate::gate::{self, Probation};
+use crate::tls;
+
+/// A replica sends positions and little else.
+const MAX_REQUEST_BYTES: usize = 1 << 20;
+
+/// Who is at the other end, as its certificate proves.
+#[derive(Clone)]
+pub(super) struct Peer {
+    pub names: Vec<String>,
+    pub address: SocketAddr,
+}
+
+pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
+    let (connections, incoming) = mpsc::channel(16);
+    let service = ReplicationServer::new(Service(shared.clone()))
+        .max_decoding_message_size(MAX_REQUEST_BYTES);
+    let server = Server::builder()
+        .http2_keepalive_interval(Some(HEARTBEAT * 2))
+        .http2_keepalive_timeout(Some(PATIENCE))
+        .max_concurrent_streams(8)
+        .serve_with_incoming(service, ReceiverStream::new(incoming));
+    let accept = async {
+        loop {
+            let (socket, address, probation) = shared.gate.accept(&listener).await;
+            let (connections, handshake) =
+                (connections.clone(), handshake(socket, address, probation, shared.clone()));
+            shared.spawn(async move {
+                match handshake.await {
+                    Ok(connection) => drop(connections.send(io::Result::Ok(connection)).await),
+                    Err(error) => tracing::warn!("refused {address}: TLS failed: {error}"),
+                }
+            });
+        }
+    };
+    tokio::select! {
+        Err(error) = server => tracing::error!("the native listener failed: {error}"),
+        () = accept => {}
+    }
+}
+
+async fn handshake(
+    socket: TcpStream,
+    address: SocketAddr,
+    probation: Probation,
+    shared: Arc<Shared>,
+) -> anyhow::Result<Connection> {
+    let socket = Metered { socket, probation: Some((probation, gate::MAX_BYTES)) };
+    let mut stream = shared.identity()?.acceptor.accept(socket).await?;
+    let (socket, session) = stream.get_mut();
+    let names =
+        session.peer_certificates().and_then(<[_]>::first).map(tls::names).unwrap_or_default();
+    // A name that is not allowed stays on probation, which is long enough to be told why.
+    if names.iter().any(|name| shared.allowed.borrow().contains(name)) {
+        socket.probation = None;
+    }
+    Ok(Connection { stream, peer: Peer { names, address } })
+}
+
+/// A socket that, while on probation, reads only so many bytes.
+struct Metered {
+    socket: TcpStream,
+    probation: Option<(Probation, usize)>,
+}
+
+struct Connection {
+    stream: tokio_rustls::server::TlsStream<Metered>,
+    peer: Peer,
+}
+
+impl Connected for Connection {
+    type ConnectInfo = Peer;
+
+    fn connect_info(&self) -> Peer {
+        self.peer.clone()
+    }
+}
+
+impl AsyncRead for Metered {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.socket).poll_read(cx, buffer))?;
+        if let Some((_, allowance)) = &mut self.probation {
+            let left = allowance.checked_sub(buffer.filled().len() - before);
+            *allowance =
+                left.ok_or_else(|| io::Error::other("it sent 64 KiB without authenticating"))?;
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+macro_rules! write_through {
+    ($wrapper:ty, $inner:ident) => {
+        impl AsyncWrite for $wrapper {
+            fn poll_write(
+                mut self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+                bytes: &[u8],
+            ) -> Poll<io::Result<usize>> {
+                Pin::new(&mut self.$inner).poll_write(cx, bytes)
+            }
+
+            fn poll_write_vectored(
+                mut self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+                slices: &[io::IoSlice<'_>],
+            ) -> Poll<io::Result<usize>> {
+                Pin::new(&mut self.$inner).poll_write_vectored(cx, slices)
+            }
+
+            fn is_write_vectored(&self) -> bool {
+                self.$inner.is_write_vectored()
+            }
+
+            fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+                Pin::new(&mut self.$inner).poll_flush(cx)
+            }
+
+            fn poll_shutdown(
+                mut self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+            ) -> Poll<io::Result<()>> {
+                Pin::new(&mut self.$inner).poll_shutdown(cx)
+            }
+        }
+    };
+}
+
+write_through!(Metered, socket);
+write_through!(Connection, stream);

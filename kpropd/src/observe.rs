@@ -1,0 +1,67 @@
+//! What a running daemon knows about its links at this moment.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use kreplica_dump::{Format, Serial, Timestamp};
+use kreplica_store::LoadReport;
+
+use crate::daemon::Shared;
+use crate::ledger::Resync;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Live {
+    pub upstream: UpstreamLink,
+    /// How many streams each replica has open.
+    pub replicas: BTreeMap<String, usize>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) enum UpstreamLink {
+    #[default]
+    Connecting,
+    Resyncing,
+    /// With the upstream's newest serial, where that is comparable with ours.
+    Following(Option<Serial>),
+    Failed(String),
+}
+
+/// Counts a replica as connected for as long as it is held.
+pub(crate) struct Presence {
+    shared: Arc<Shared>,
+    name: String,
+}
+
+impl Shared {
+    pub fn set_link(&self, link: UpstreamLink) {
+        if matches!(link, UpstreamLink::Following(_) | UpstreamLink::Resyncing) {
+            self.ledger.own(|own| own.last_contact = Timestamp::now().0);
+        }
+        self.live.lock().upstream = link;
+    }
+
+    /// Logs a full resync that this store has taken, and enters it in the ledger.
+    pub fn note_resync(&self, reason: &str, format: Format, report: LoadReport) {
+        tracing::info!("full resync done: {report}");
+        if format == Format::Iprop {
+            tracing::warn!(
+                "the upstream has no extended full resync, so it sent the iprop format, which has \
+                 no lockout policy fields: no account locks here until its policy is sent again"
+            );
+        }
+        self.ledger.own(|own| Resync::add_to(&mut own.resyncs, reason, format));
+    }
+
+    pub fn presence(self: &Arc<Self>, name: &str) -> Presence {
+        *self.live.lock().replicas.entry(name.into()).or_default() += 1;
+        Presence { shared: self.clone(), name: name.into() }
+    }
+}
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        if let Some(streams) = self.shared.live.lock().replicas.get_mut(&self.name) {
+            *streams -= 1;
+        }
+    }
+}

@@ -1,0 +1,89 @@
+use std::io::{BufWriter, Write};
+
+use anyhow::{Context, Result};
+use kreplica_dump::{Escaped, Serial};
+use kreplica_iprop::Change;
+use kreplica_store::Author;
+
+use crate::database::Database;
+use crate::report::say;
+
+/// Show the update log, oldest first, without keys
+#[derive(clap::Args)]
+pub struct Log {
+    #[command(flatten)]
+    database: Database,
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+    /// Set the size past which the oldest entries go, such as 256M, and show nothing
+    #[arg(long, value_name = "SIZE", value_parser = size, conflicts_with = "json")]
+    set_limit: Option<u64>,
+}
+
+impl Log {
+    pub fn run(self) -> Result<()> {
+        let store = self.database.open()?;
+        if let Some(limit) = self.set_limit {
+            let mut transaction = store.begin(Author::Local)?;
+            transaction.set_log_limit(limit);
+            return Ok(say!(
+                "the log holds {} of at most {limit} bytes",
+                transaction.commit()?.log_bytes
+            )?);
+        }
+        let (snapshot, mut output) = (store.snapshot()?, BufWriter::new(std::io::stdout().lock()));
+        let history = snapshot.state().history;
+        if history.floor == history.head && !self.json {
+            crate::report::note(format_args!(
+                "the log has no entries; it starts after {}",
+                history.floor
+            ));
+        }
+        for serial in history.floor.serial.0..history.head.serial.0 {
+            let update = snapshot.update(Serial(serial + 1))?.context("the log lacks an entry")?;
+            let (position, name) = (update.position, update.change.name());
+            let (kind, name) = (name.kind(), Escaped(name.as_bytes()));
+            let action = match update.change {
+                Change::Put(_) => "put",
+                Change::Delete(_) => "delete",
+            };
+            if self.json {
+                let entry = serde_json::json!({
+                    "serial": position.serial.0,
+                    "time": position.seconds.0,
+                    "microseconds": position.microseconds,
+                    "action": action,
+                    "kind": kind.to_string(),
+                    "name": name.to_string(),
+                });
+                writeln!(output, "{entry}")?;
+            } else {
+                writeln!(
+                    output,
+                    "{:>8}  {}  {action:6}  {kind:9}  {name}",
+                    position.serial, position.seconds
+                )?;
+            }
+        }
+        Ok(output.flush()?)
+    }
+}
+
+fn size(text: &str) -> Result<u64, &'static str> {
+    let (number, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let shift = match unit.trim().to_ascii_uppercase().as_str() {
+        "" | "B" => Some(0),
+        "K" | "KIB" => Some(10),
+        "M" | "MIB" => Some(20),
+        "G" | "GIB" => Some(30),
+        _ => None,
+    };
+    let bytes = number
+        .parse::<u64>()
+        .ok()
+        .zip(shift)
+        .and_then(|(number, shift)| number.checked_mul(1 << shift));
+    bytes.ok_or("give a number of bytes, or one with K, M or G")
+}

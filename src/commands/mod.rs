@@ -1,0 +1,55 @@
+//! One module for each command.
+
+mod certs;
+mod convert;
+mod delete;
+mod demo;
+mod dump;
+mod failover;
+mod load;
+mod log;
+mod serve;
+mod status;
+
+use anyhow::Result;
+
+use crate::report::{self, Outcome};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    Demo(demo::Demo),
+    Load(load::Load),
+    Dump(dump::Dump),
+    Delete(delete::Delete),
+    Log(log::Log),
+    Certs(certs::Certs),
+    Serve(serve::Serve),
+    Status(status::Status),
+    Promote(failover::Promote),
+    Demote(failover::Demote),
+    Convert(convert::Convert),
+}
+
+impl Command {
+    pub fn run(self) -> Result<Outcome> {
+        match self {
+            Self::Serve(_) => report::log_activity(),
+            Self::Demo(_) => {}
+            _ => report::log_warnings(),
+        }
+        match self {
+            Self::Status(command) => return command.run(),
+            Self::Demo(command) => command.run(),
+            Self::Load(command) => command.run(),
+            Self::Dump(command) => command.run(),
+            Self::Delete(command) => command.run(),
+            Self::Log(command) => command.run(),
+            Self::Certs(command) => command.run(),
+            Self::Serve(command) => command.run(),
+            Self::Promote(command) => command.run(),
+            Self::Demote(command) => command.run(),
+            Self::Convert(command) => command.run(),
+        }
+        .map(|()| Outcome::Success)
+    }
+}

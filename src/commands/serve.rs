@@ -1,0 +1,69 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use kreplica_kpropd::{Allow, Config, Daemon, Listen, ResyncExt, Upstream};
+
+use crate::database::Database;
+
+/// Run the daemon: a primary with --listen, a replica with --follow, a relay with both
+#[derive(clap::Args)]
+pub struct Serve {
+    #[command(flatten)]
+    database: Database,
+    /// Follow this kreplica daemon
+    #[arg(long, value_name = "HOST:PORT")]
+    follow: Option<String>,
+    /// The name in the upstream's certificate [default: HOST]
+    #[arg(long, value_name = "NAME", requires = "follow")]
+    upstream_name: Option<String>,
+    #[command(flatten)]
+    downstream: Downstream,
+}
+
+/// The options that `serve` and `kpropd` share.
+#[derive(clap::Args)]
+pub struct Downstream {
+    /// This host's folder from `kreplica certs`
+    #[arg(long, value_name = "DIR/NAME")]
+    tls: Option<PathBuf>,
+    /// Feed kreplica replicas at this address and port
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// Let the hosts with these certificate names follow
+    #[arg(long, value_name = "NAME", num_args = 1.., value_delimiter = ',')]
+    allow: Vec<String>,
+    /// As --allow, from a file with one name a line
+    #[arg(long, value_name = "FILE")]
+    allow_file: Option<PathBuf>,
+    /// Withhold the extended full resync, as a server from before lockout policies does
+    #[arg(long)]
+    no_resync_ext: bool,
+}
+
+impl Serve {
+    pub fn run(self) -> Result<()> {
+        let upstream =
+            self.follow.map(|address| Upstream::Native { address, name: self.upstream_name });
+        let config = self.downstream.config(self.database.name()?, upstream)?;
+        Daemon::start(config)?.run_until_signalled()
+    }
+}
+
+impl Downstream {
+    pub fn config(self, database_name: PathBuf, upstream: Option<Upstream>) -> Result<Config> {
+        let names_anyone = !self.allow.is_empty() || self.allow_file.is_some();
+        ensure!(
+            self.listen.is_none() || names_anyone,
+            "nobody could follow; name the replicas with --allow or --allow-file"
+        );
+        ensure!(self.listen.is_some() || !names_anyone, "--allow and --allow-file need --listen");
+        let allow = Allow { names: self.allow, file: self.allow_file };
+        Ok(Config {
+            database_name,
+            upstream,
+            tls: self.tls,
+            listen: self.listen.map(|address| Listen { address, allow }),
+            resync_ext: if self.no_resync_ext { ResyncExt::Withheld } else { ResyncExt::Offered },
+        })
+    }
+}

@@ -1,0 +1,61 @@
+use anyhow::Result;
+use kreplica_dump::Timestamp;
+use kreplica_kpropd::status::{self, Resync};
+
+use crate::database::Database;
+use crate::report::{Outcome, say};
+
+/// Show this host's role, position, upstream and replicas; exit 1 if something is unhealthy
+#[derive(clap::Args)]
+pub struct Status {
+    #[command(flatten)]
+    database: Database,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+impl Status {
+    pub fn run(self) -> Result<Outcome> {
+        let status = status::Status::of(&self.database.open()?)?;
+        if self.json {
+            say!("{}", serde_json::to_string_pretty(&status)?)?;
+        } else {
+            show(&status)?;
+        }
+        Ok(Outcome::finding_if(!status.healthy))
+    }
+}
+
+fn show(status: &status::Status) -> Result<()> {
+    let link = |connected| if connected { "connected" } else { "not connected" };
+    say!("role          {}", status.role)?;
+    say!("position      serial {} ({})", status.serial, Timestamp(status.serial_time))?;
+    say!("principals    {}", status.principals)?;
+    say!("policies      {}", status.policies)?;
+    say!("full resyncs  {}", status.full_resyncs)?;
+    say!("daemon        {}", if status.daemon_running { "running" } else { "not running" })?;
+    if let Some(upstream) = &status.upstream {
+        let lag =
+            upstream.lag_updates.map(|lag| format!(", {lag} updates behind")).unwrap_or_default();
+        say!("upstream      {}: {}{lag}", upstream.name, link(upstream.connected))?;
+        show_history(upstream.last_contact.unwrap_or(0), upstream.last_full_resync.as_ref())?;
+    }
+    for replica in &status.replicas {
+        let status::ReplicaStatus { name, serial, lag_updates, lag_seconds, .. } = replica;
+        let link = link(replica.connected);
+        say!(
+            "replica       {name}: {link}, serial {serial}, {lag_updates} updates and {lag_seconds} s behind"
+        )?;
+        show_history(replica.last_contact, replica.last_full_resync.as_ref())?;
+    }
+    Ok(status.problems.iter().try_for_each(|problem| say!("PROBLEM       {problem}"))?)
+}
+
+fn show_history(last_contact: u32, resync: Option<&Resync>) -> Result<()> {
+    say!("                last contact {}", Timestamp(last_contact))?;
+    if let Some(Resync { time, reason, .. }) = resync {
+        say!("                last full resync {}: {reason}", Timestamp(*time))?;
+    }
+    Ok(())
+}

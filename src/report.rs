@@ -1,0 +1,75 @@
+//! What goes to standard error, and how a command ends.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use tracing::Level;
+
+/// How a command that did not fail ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    Success,
+    /// It found a difference, a replay or something unhealthy.
+    Finding,
+}
+
+impl Outcome {
+    pub fn finding_if(found: bool) -> Self {
+        if found { Self::Finding } else { Self::Success }
+    }
+}
+
+/// Like `println!`, but gives an error where that would panic, as on a closed pipe.
+macro_rules! say {
+    ($($text:tt)*) => {{
+        use std::io::Write;
+        writeln!(std::io::stdout(), $($text)*)
+    }};
+}
+pub(crate) use say;
+
+pub fn note(message: impl Display) {
+    // With standard error gone, there is nowhere left to complain.
+    let _ = writeln!(io::stderr(), "{message}");
+}
+
+pub fn warn(message: impl Display) {
+    note(format_args!("kreplica: warning: {message}"));
+}
+
+/// Prints an error and gives `code`. A reader that has had enough, like `head`, is no error.
+pub fn failure(program: &str, error: &anyhow::Error, code: ExitCode) -> ExitCode {
+    let cause = match error.downcast_ref() {
+        Some(kreplica_store::Error::Output(cause)) => Some(cause),
+        _ => error.downcast_ref::<io::Error>(),
+    };
+    let is_bare = error.chain().count() == 1;
+    if is_bare && cause.is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    note(format_args!("{program}: {error:#}"));
+    code
+}
+
+/// Shows the libraries' warnings, for a command that ends.
+pub fn log_warnings() {
+    logger(Level::WARN).without_time().init();
+}
+
+/// Shows what a daemon does, with times.
+pub fn log_activity() {
+    logger(Level::INFO).init();
+}
+
+type Logger = tracing_subscriber::fmt::SubscriberBuilder<
+    tracing_subscriber::fmt::format::DefaultFields,
+    tracing_subscriber::fmt::format::Format,
+    tracing::level_filters::LevelFilter,
+    fn() -> io::Stderr,
+>;
+
+fn logger(level: Level) -> Logger {
+    let builder = tracing_subscriber::fmt().log_internal_errors(false).with_target(false);
+    builder.with_max_level(level).with_writer(io::stderr)
+}

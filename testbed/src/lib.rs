@@ -1,0 +1,65 @@
+//! Throwaway hosts on loopback, for the end-to-end tests and the benchmark.
+//!
+//! A [`Lab`] is a temporary folder. Each [`Host`] in it has its own store, Kerberos configuration
+//! and ports, and runs real processes, which end when they are dropped. Everything here panics
+//! on failure, with the process's output.
+
+#![forbid(unsafe_code)]
+#![allow(clippy::unwrap_used, missing_docs, reason = "test support")]
+
+mod host;
+mod mit;
+mod process;
+mod proxy;
+mod sample;
+
+use std::net::{TcpListener, UdpSocket};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+pub use host::{Host, Lab};
+pub use mit::{Login, REALM};
+pub use process::{Ran, Run, Service};
+pub use proxy::{Flow, Proxy};
+pub use sample::{edit_dump, fixture, synthetic_policy, synthetic_principal, write_synthetic_dump};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits until `condition` holds, and gives how long that took.
+#[track_caller]
+pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) -> Duration {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(
+            Duration::from_millis(5).max(start.elapsed() / 50).min(Duration::from_millis(20)),
+        );
+    }
+    start.elapsed()
+}
+
+/// A port that is free for TCP and UDP. It lies below the range that the kernel hands to
+/// outgoing connections, so it stays free until it is used.
+pub fn free_port() -> u16 {
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    loop {
+        let offset = std::process::id()
+            .wrapping_mul(1999)
+            .wrapping_add(TAKEN.fetch_add(1, Ordering::Relaxed));
+        let address = ("127.0.0.1", 12_000 + (offset % 20_000) as u16);
+        if TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok() {
+            return address.1;
+        }
+    }
+}
+
+/// Looks the port up without connecting, because a stray connection upsets the stock kpropd.
+pub fn is_listening(port: u16) -> bool {
+    let suffix = format!(":{port:04X}");
+    ["/proc/net/tcp", "/proc/net/tcp6"].iter().any(|table| {
+        std::fs::read_to_string(table).unwrap_or_default().lines().any(|row| {
+            let fields: Vec<_> = row.split_whitespace().take(4).collect();
+            fields[1].ends_with(&suffix) && fields[3] == "0A"
+        })
+    })
+}

@@ -1,0 +1,97 @@
+//! Stock MIT programs on a [`Host`].
+
+use std::fs;
+
+use crate::{Host, Run, Service};
+
+pub const REALM: &str = "EXAMPLE.COM";
+
+/// What a KDC says to a password.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Login {
+    Ok,
+    Wrong,
+    Locked,
+}
+
+impl Host {
+    /// Writes `krb5.conf`, `kdc.conf` and the ACLs. `realm` and `module` are more lines for those
+    /// two sections, and come first so that they win.
+    pub fn configure(&self, primary: &Host, library: &str, realm: &str, module: &str) {
+        for (file, kdc) in [("krb5.conf", primary), ("local-kdc.conf", self)] {
+            let (kdc, kadmin, kpasswd) = (kdc.kdc_port, primary.kadmin_port, primary.kpasswd_port);
+            let text = format!(
+                "[libdefaults]\n default_realm = {REALM}\n dns_canonicalize_hostname = false\n \
+                 dns_lookup_kdc = false\n dns_lookup_realm = false\n qualify_shortname = \"\"\n rdns = false\n\
+                 [realms]\n {REALM} = {{\n  kdc = 127.0.0.1:{kdc}\n  admin_server = localhost:{kadmin}\n  \
+                 kpasswd_server = 127.0.0.1:{kpasswd}\n }}\n"
+            );
+            fs::write(self.path(file), text).unwrap();
+        }
+        let Self { kdc_port, kadmin_port, kpasswd_port, iprop_port, .. } = self;
+        let (folder, database, upstream_port) =
+            (self.folder.display(), self.database.display(), primary.iprop_port);
+        let text = format!(
+            "[realms]\n {REALM} = {{\n  {realm}\n  database_name = {database}\n  key_stash_file = {folder}/stash\n  \
+             acl_file = {folder}/kadm5.acl\n  kdc_listen = 127.0.0.1:{kdc_port}\n  \
+             kdc_tcp_listen = 127.0.0.1:{kdc_port}\n  kadmind_listen = 127.0.0.1:{kadmin_port}\n  \
+             kpasswd_listen = 127.0.0.1:{kpasswd_port}\n  iprop_listen = 127.0.0.1:{iprop_port}\n  \
+             iprop_port = {upstream_port}\n  iprop_logfile = {database}.ulog\n  iprop_replica_poll = 1s\n }}\n\
+             [dbmodules]\n db_module_dir = {folder}\n {REALM} = {{\n  {module}\n  db_library = {library}\n }}\n\
+             [logging]\n default = FILE:{folder}/krb5.log\n"
+        );
+        fs::write(self.path("kdc.conf"), text).unwrap();
+        fs::write(
+            self.path("kadm5.acl"),
+            format!("*/admin@{REALM} *\nkiprop/localhost@{REALM} p\n"),
+        )
+        .unwrap();
+        fs::write(self.path("kpropd.acl"), format!("host/localhost@{REALM}\n")).unwrap();
+    }
+
+    /// A stock program and its arguments.
+    pub fn mit(&self, words: &str) -> Run {
+        let (program, arguments) = words.split_once(' ').unwrap_or((words, ""));
+        self.program(program).words(arguments)
+    }
+
+    #[track_caller]
+    pub fn kadmin(&self, words: &str) -> String {
+        self.mit("kadmin.local -p root/admin").words(words).ok().out
+    }
+
+    /// Writes the stash file. Every realm here has the master password `master`.
+    #[track_caller]
+    pub fn stash(&self) {
+        self.mit("kdb5_util -P master stash").ok();
+    }
+
+    #[track_caller]
+    pub fn start_kdc(&self, options: &str) -> Service {
+        let kdc = self.mit("krb5kdc -n").words(options);
+        kdc.start(&self.path("krb5kdc.out")).listening(self.kdc_port)
+    }
+
+    /// Tries a password at this host's own KDC, with the real `kinit`.
+    #[track_caller]
+    pub fn kinit(&self, name: &str, password: &str) -> Login {
+        let kinit =
+            self.mit("kinit -c MEMORY:x").arg(name).env("KRB5_CONFIG", self.path("local-kdc.conf"));
+        let ran = kinit.input(format!("{password}\n")).run();
+        match ran.err.as_str() {
+            _ if ran.code == Some(0) => Login::Ok,
+            said if said.contains("revoked") => Login::Locked,
+            said if said.contains("Password incorrect")
+                || said.contains("Preauthentication failed") =>
+            {
+                Login::Wrong
+            }
+            said => panic!("kinit {name} at {}: {said}\n{}", self.name, self.krb5_log()),
+        }
+    }
+
+    /// What the stock programs have logged.
+    pub fn krb5_log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.path("krb5.log")).unwrap_or_default()).into()
+    }
+}
