@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use kreplica_dump::{PrivateFile, Reader};
 
 use crate::report;
@@ -39,6 +39,15 @@ impl Output {
         let Some(path) = path.filter(|path| !is_standard(path) && *path != "/dev/stdout") else {
             return Ok(Self::Stream(io::stdout().as_fd().try_clone_to_owned()?.into()));
         };
+        let resolved = path.canonicalize().unwrap_or_else(|_| path.into());
+        let is_stores = resolved
+            .extension()
+            .is_some_and(|ending| ending.as_encoded_bytes().starts_with(b"kreplica"));
+        ensure!(
+            !(is_stores && resolved.exists()),
+            "{} is a file of a store; choose another name",
+            path.display()
+        );
         let created = if path.metadata().is_ok_and(|existing| !existing.is_file()) {
             File::options().write(true).open(path).map(Self::Stream)
         } else {

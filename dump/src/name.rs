@@ -29,8 +29,12 @@ impl PrincipalName {
         if is_plain(text) {
             text.clone_into(&mut self.0);
         } else {
-            let (components, realm) = split(text)?;
-            *self = Self::from_parts(components, &realm);
+            let mut respelled = Vec::with_capacity(text.len());
+            scan(text, |token| match token {
+                Token::Literal(byte) => escape(&[byte], &mut respelled),
+                Token::Separator(byte) => respelled.push(byte),
+            })?;
+            self.0 = respelled;
         }
         Ok(())
     }
@@ -56,12 +60,12 @@ impl PrincipalName {
 
     /// The parts before the realm, without escapes.
     pub fn components(&self) -> Vec<Vec<u8>> {
-        split(&self.0).unwrap_or_default().0
+        split(&self.0).0
     }
 
     /// The realm, without escapes.
     pub fn realm(&self) -> Vec<u8> {
-        split(&self.0).unwrap_or_default().1
+        split(&self.0).1
     }
 }
 
@@ -90,20 +94,26 @@ fn is_plain(text: &[u8]) -> bool {
         && !text.iter().fold(false, |found, &byte| found | (byte == b'\\') | (byte <= b'\n'))
 }
 
-fn split(text: &[u8]) -> Result<(Vec<Vec<u8>>, Vec<u8>), Invalid> {
+/// A byte of a name, with escapes undone.
+enum Token {
+    Literal(u8),
+    /// The `/` or `@` that ends a component.
+    Separator(u8),
+}
+
+fn scan(text: &[u8], mut take: impl FnMut(Token)) -> Result<(), Invalid> {
     let invalid = |cause: &str| Err(Invalid(cause.into()));
-    let (mut components, mut part, mut in_realm) = (Vec::new(), Vec::new(), false);
-    let mut bytes = text.iter().copied();
+    let (mut bytes, mut in_realm) = (text.iter().copied(), false);
     while let Some(byte) = bytes.next() {
-        match byte {
+        take(match byte {
             b'/' | b'@' if in_realm => {
                 return invalid("the realm holds a / or a second @; put a backslash before it");
             }
             b'/' | b'@' => {
                 in_realm = byte == b'@';
-                components.push(std::mem::take(&mut part));
+                Token::Separator(byte)
             }
-            b'\\' => part.push(match bytes.next() {
+            b'\\' => Token::Literal(match bytes.next() {
                 Some(b't') => b'\t',
                 Some(b'n') => b'\n',
                 Some(b'b') => 8,
@@ -111,10 +121,20 @@ fn split(text: &[u8]) -> Result<(Vec<Vec<u8>>, Vec<u8>), Invalid> {
                 Some(other) => other,
                 None => return invalid("the name ends in a lone backslash"),
             }),
-            _ => part.push(byte),
-        }
+            _ => Token::Literal(byte),
+        });
     }
-    if in_realm { Ok((components, part)) } else { invalid("the name has no realm; add @REALM") }
+    if in_realm { Ok(()) } else { invalid("the name has no realm; add @REALM") }
+}
+
+/// The components and the realm of a name that is known to be well formed.
+fn split(text: &[u8]) -> (Vec<Vec<u8>>, Vec<u8>) {
+    let (mut components, mut part) = (Vec::new(), Vec::new());
+    let _ = scan(text, |token| match token {
+        Token::Literal(byte) => part.push(byte),
+        Token::Separator(_) => components.push(std::mem::take(&mut part)),
+    });
+    (components, part)
 }
 
 fn escape(part: &[u8], text: &mut Vec<u8>) {

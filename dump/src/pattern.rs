@@ -20,8 +20,9 @@ impl Patterns {
         let compile = |pattern: &str| {
             let build = |text: &str| RegexBuilder::new(text).unicode(false).build();
             // Compiled alone first, so that `a)|(b` cannot reach out of the anchors.
-            build(pattern)
-                .and_then(|_| build(&format!("^(?:{pattern})$")))
+            let translated = from_posix(pattern);
+            build(&translated)
+                .and_then(|_| build(&format!("^(?:{translated})$")))
                 .map_err(|error| Invalid(format!("`{pattern}` is not a valid pattern: {error}")))
         };
         patterns.into_iter().map(|text| compile(text.as_ref())).collect::<Result<_, _>>().map(Self)
@@ -36,4 +37,33 @@ impl Patterns {
     pub fn matches(&self, name: &PrincipalName) -> bool {
         self.is_empty() || self.0.iter().any(|pattern| pattern.is_match(name.as_bytes()))
     }
+}
+
+/// Escapes what is literal inside POSIX brackets and special to the `regex` crate.
+fn from_posix(pattern: &str) -> String {
+    let (mut translated, mut rest) = (String::new(), pattern);
+    // Inside brackets: how many members there have been.
+    let mut members: Option<usize> = None;
+    while let Some(character) = rest.chars().next() {
+        let mut length = character.len_utf8();
+        match (members, character) {
+            (None, '\\') => length += rest[1..].chars().next().map_or(0, char::len_utf8),
+            (None, '[') => {
+                (members, length) = (Some(0), if rest.starts_with("[^") { 2 } else { 1 })
+            }
+            (None, _) => {}
+            (Some(1..), ']') => members = None,
+            (Some(count), _) => {
+                members = Some(count + 1);
+                match rest.strip_prefix("[:").and_then(|class| class.find(":]")) {
+                    Some(name_length) => length = name_length + 4,
+                    None if r"\[]&~".contains(character) => translated.push('\\'),
+                    None => {}
+                }
+            }
+        }
+        translated.push_str(&rest[..length]);
+        rest = &rest[length..];
+    }
+    translated
 }

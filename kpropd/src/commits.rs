@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use kreplica_store::Error;
+
 use crate::daemon::Shared;
 
 /// How often to look even without a notice, which a writer that is killed does not send.
@@ -11,13 +13,14 @@ const LOOK_EVERY: Duration = Duration::from_millis(200);
 pub(crate) fn publish(shared: &Arc<Shared>) {
     let watch = shared.store.watch();
     while !shared.stopping.is_cancelled() {
-        match shared.store.state() {
+        match shared.store.check_in_place().and_then(|()| shared.store.state()) {
             Ok(state) => {
                 shared.state.send_if_modified(|old| std::mem::replace(old, state.clone()) != state);
             }
+            Err(error @ (Error::Replaced(_) | Error::Damaged(_))) => shared.stop(Err(error.into())),
             Err(error) => {
                 tracing::error!("{error}");
-                shared.pause(Duration::from_secs(10));
+                shared.pause(Duration::from_secs(1));
             }
         }
         watch.wait(LOOK_EVERY);

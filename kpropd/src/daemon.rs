@@ -46,6 +46,8 @@ pub(crate) struct Shared {
     pub allowed: watch::Sender<AllowList>,
     pub stopping: CancellationToken,
     identity: Mutex<Option<Identity>>,
+    /// Why the daemon stopped by itself.
+    failure: Mutex<Option<anyhow::Error>>,
     tasks: TaskTracker,
     runtime: Handle,
 }
@@ -75,6 +77,7 @@ impl Daemon {
             allowed: watch::Sender::new(allowed.unwrap_or_default()),
             stopping: CancellationToken::new(),
             identity: Mutex::new(identity),
+            failure: Mutex::default(),
             tasks: TaskTracker::new(),
             runtime: runtime.handle().clone(),
             store,
@@ -91,7 +94,7 @@ impl Daemon {
         self.address
     }
 
-    /// Serves until SIGTERM or SIGINT.
+    /// Serves until SIGTERM or SIGINT, or until it cannot go on.
     pub fn run_until_signalled(self) -> Result<()> {
         self.runtime.as_ref().context("the daemon has stopped")?.block_on(async {
             let mut terminate = signal(SignalKind::terminate())?;
@@ -100,9 +103,10 @@ impl Daemon {
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
+                () = self.shared.stopping.cancelled() => {}
             }
             tracing::info!("stopping");
-            Ok(())
+            self.shared.failure.lock().take().map_or(Ok(()), Err)
         })
     }
 }
@@ -160,6 +164,13 @@ impl Shared {
         identity.context(
             "the native link has no plaintext mode; give --tls a folder from `kreplica certs`",
         )
+    }
+
+    /// Ends the daemon from within.
+    pub fn stop(&self, outcome: Result<()>) {
+        let mut failure = self.failure.lock();
+        *failure = failure.take().or(outcome.err());
+        self.stopping.cancel();
     }
 
     /// Runs a task until it ends or the daemon stops.

@@ -49,6 +49,8 @@ pub struct Status {
     pub healthy: bool,
     /// What needs attention.
     pub problems: Vec<String>,
+    /// What is worth knowing, and is no fault of replication.
+    pub warnings: Vec<String>,
 }
 
 /// A replica's view of its upstream.
@@ -126,7 +128,11 @@ impl Status {
             replicas: Vec::new(),
             healthy: true,
             problems: Vec::new(),
+            warnings: Vec::new(),
         };
+        if state.has_short_policies {
+            status.warnings.push("the last full resync had no lockout policy fields".into());
+        }
         if live.is_none() && state.role != Role::Standalone {
             status.problem("the daemon is not running, or does not answer".into());
         }

@@ -30,6 +30,10 @@ impl Delete {
         drop(snapshot);
         let mut transaction = store.begin(Author::Local)?;
         for name in &names {
+            ensure!(
+                !name.as_bytes().starts_with(b"K/M@"),
+                "{name} is the master key principal; nothing was deleted"
+            );
             ensure!(transaction.delete(name)?, "there is no principal {name}; nothing was deleted");
         }
         transaction.commit()?;

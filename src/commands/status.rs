@@ -49,6 +49,7 @@ fn show(status: &status::Status) -> Result<()> {
         )?;
         show_history(replica.last_contact, replica.last_full_resync.as_ref())?;
     }
+    status.warnings.iter().try_for_each(|warning| say!("warning       {warning}"))?;
     Ok(status.problems.iter().try_for_each(|problem| say!("PROBLEM       {problem}"))?)
 }
 

@@ -18,10 +18,12 @@ pub enum Error {
     #[error("{0} has format version {1}, which is newer than this kreplica; upgrade kreplica")]
     NewerFormat(PathBuf, u32),
     #[error(
-        "the store is damaged: {0}; move its .kreplica files aside, then load a dump, or let a \
-         replica resync"
+        "the store is damaged: {0}; stop the daemon, move the .kreplica files aside, then load a \
+         dump or let a replica resync"
     )]
     Damaged(String),
+    #[error("{0} was removed or replaced while it was open; restart this program")]
+    Replaced(PathBuf),
     #[error("the store failed: {0}")]
     Lmdb(String),
     #[error("this store is a read-only replica; make the change on the primary, {0}")]

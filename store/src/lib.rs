@@ -49,6 +49,8 @@ pub struct Store(Arc<Files>);
 struct Files {
     database_name: PathBuf,
     env: Env<WithoutTls>,
+    /// The LMDB file's inode, by which its replacement is noticed.
+    inode: u64,
     tables: Tables,
     counters: CountersFile,
 }

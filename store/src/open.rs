@@ -1,10 +1,12 @@
 //! Opening and creating a store's files.
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use heed::{CommitOrAbort, Env, EnvFlags, EnvOpenOptions, WithoutTls};
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::process::{Resource, getrlimit};
 
 use crate::counters::CountersFile;
@@ -34,6 +36,8 @@ impl Store {
 
     /// Opens the store, or makes its files. A store that nothing is committed to counts as absent.
     pub fn open_or_create(database_name: &Path) -> Result<Self> {
+        let database_name =
+            &std::path::absolute(database_name).map_err(Error::file(database_name))?;
         let path = file_path(database_name, "");
         let env = open_env(&path, TABLE_NAMES.len() as u32, EnvFlags::empty())?;
         let tables = match existing_tables(&env)? {
@@ -49,8 +53,23 @@ impl Store {
         }
         let id = State::read(&tables, &txn)?.id;
         drop(txn);
+        let inode = env.try_clone_inner_file()?.metadata().map_err(Error::file(&path))?.ino();
         let counters = CountersFile::open(file_path(database_name, "-counters"), id)?;
-        Ok(Self(Arc::new(Files { database_name: database_name.into(), env, tables, counters })))
+        Ok(Self(Arc::new(Files {
+            database_name: database_name.into(),
+            env,
+            inode,
+            tables,
+            counters,
+        })))
+    }
+
+    /// Fails if the store's file was removed or replaced since it was opened. This handle would
+    /// go on showing the old data, and writing where nobody reads.
+    pub fn check_in_place(&self) -> Result<()> {
+        let path = self.0.env.path();
+        let is_in_place = path.metadata().is_ok_and(|metadata| metadata.ino() == self.0.inode);
+        if is_in_place { Ok(()) } else { Err(Error::Replaced(path.into())) }
     }
 
     /// Frees the read locks of processes that died, which would make the file grow for ever.
@@ -73,7 +92,10 @@ pub(crate) fn open_env(path: &Path, tables: u32, flags: EnvFlags) -> Result<Env<
         #[allow(unsafe_code)]
         let opened = unsafe { options.flags(EnvFlags::NO_SUB_DIR | flags).open(path) };
         match opened {
-            Ok(env) => return Ok(env.clear_stale_readers().map(|_| env)?),
+            Ok(env) => {
+                cover_every_page(&env)?;
+                return Ok(env.clear_stale_readers().map(|_| env)?);
+            }
             Err(heed::Error::Io(cause)) => {
                 if cause.kind() != std::io::ErrorKind::OutOfMemory || headroom <= LEAST_HEADROOM {
                     return Err(Error::File { path: path.into(), cause });
@@ -83,6 +105,19 @@ pub(crate) fn open_env(path: &Path, tables: u32, flags: EnvFlags) -> Result<Env<
             Err(other) => return Err(other.into()),
         }
     }
+}
+
+/// Reading a mapped page past the end of a file that was cut short kills the process, where a
+/// page of zeros gives an error. Being short proves nothing: LMDB does not write free pages.
+fn cover_every_page(env: &Env<WithoutTls>) -> Result<()> {
+    let needed = (env.info().last_page_number as u64 + 1)
+        .saturating_mul(env.unnamed_database_stat().page_size.into());
+    let length = env.real_disk_size()?;
+    if length < needed {
+        // Unlike setting the length, this cannot cut off what another process has just written.
+        let _ = fallocate(env.try_clone_inner_file()?, FallocateFlags::empty(), needed - 1, 1);
+    }
+    Ok(())
 }
 
 fn existing_tables(env: &Env<WithoutTls>) -> Result<Option<Tables>> {

@@ -25,6 +25,8 @@ pub struct State {
     pub log_limit: u64,
     /// How many full resyncs it has taken.
     pub full_resyncs: u64,
+    /// Whether the last one came in the iprop format, whose policies lack their later fields.
+    pub has_short_policies: bool,
     /// The next place in the counters file. None is ever used twice.
     pub(crate) next_slot: u32,
 }
@@ -51,6 +53,8 @@ struct Stored {
     next_slot: u32,
     #[prost(string, tag = "10")]
     primary: String,
+    #[prost(bool, tag = "11")]
+    has_short_policies: bool,
 }
 
 impl State {
@@ -73,6 +77,7 @@ impl State {
             log_bytes: 0,
             log_limit: DEFAULT_LOG_LIMIT,
             full_resyncs: 0,
+            has_short_policies: false,
             next_slot: 0,
         })
     }
@@ -91,6 +96,7 @@ impl State {
             log_bytes: stored.log_bytes,
             log_limit: stored.log_limit,
             full_resyncs: stored.full_resyncs,
+            has_short_policies: stored.has_short_policies,
             next_slot: stored.next_slot,
         })
     }
@@ -110,6 +116,7 @@ impl State {
             log_bytes: self.log_bytes,
             log_limit: self.log_limit,
             full_resyncs: self.full_resyncs,
+            has_short_policies: self.has_short_policies,
             next_slot: self.next_slot,
         };
         let mut bytes = stored.encode_to_vec();

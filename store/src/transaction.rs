@@ -1,5 +1,5 @@
 use heed::{PutFlags, RwTxn};
-use kreplica_dump::{Counters, Escaped, Position, Record};
+use kreplica_dump::{Counters, Escaped, Format, Position, Record};
 use kreplica_iprop::{Change, Kind, LocalState, Name, Replicated, Update};
 
 use crate::counters::Scan;
@@ -86,6 +86,7 @@ impl Store {
     /// Begins a transaction, waiting for any other to end.
     pub fn begin(&self, author: Author) -> Result<Transaction<'_>> {
         let txn = self.0.env.write_txn()?;
+        self.check_in_place()?;
         let state = State::read(&self.0.tables, &txn)?;
         if author == Author::Upstream && !matches!(state.role, Role::Replica { .. }) {
             return Err(Error::NotReplica);
@@ -153,9 +154,10 @@ impl Transaction<'_> {
         self.log.restart_at(position);
     }
 
-    /// Adds one to the count of full resyncs.
-    pub fn count_full_resync(&mut self) {
+    /// Notes that this transaction is a full resync from a dump of `format`.
+    pub fn count_full_resync(&mut self, format: Format) {
         self.state.full_resyncs += 1;
+        self.state.has_short_policies = format == Format::Iprop;
     }
 
     /// Changes the size of the log. The oldest entries go at the commit.

@@ -126,11 +126,12 @@ fn a_dump_is_private_marked_ok_and_can_be_narrowed_by_patterns() {
     let (host, stock) = (host_with_sample(&lab, "kdc"), lab.host("stock"));
     stock.configure(&stock, "db2", "", "");
     stock.mit("kdb5_util load").arg(sample()).ok();
-    let patterns = "kadmin/(admin|history)@.* alice [[:upper:]].* ren.@.* 田中@.*";
+    let patterns =
+        r"kadmin/(admin|history)@.* alice [[:upper:]].* ren.@.* 田中@.* back[]\]+slash@.*";
     host.kreplica("dump out").words(patterns).ok();
     stock.stash();
     stock.mit("kdb5_util dump out").words(patterns).ok();
-    assert_eq!(read(host.path("out")).split(|&byte| byte == b'\n').count(), 8);
+    assert_eq!(read(host.path("out")).split(|&byte| byte == b'\n').count(), 9);
     for file in ["out", "out.dump_ok"] {
         assert!(read(host.path(file)) == read(stock.path(file)), "{file}");
     }
@@ -141,6 +142,7 @@ fn a_dump_is_private_marked_ok_and_can_be_narrowed_by_patterns() {
             "{file}"
         );
     }
+    host.kreplica("dump principal.kreplica").refused("a file of a store");
     host.kreplica("dump out (").refused("not a valid pattern");
 }
 
@@ -149,6 +151,7 @@ fn delete_removes_all_the_names_or_none() {
     let lab = lab();
     let host = host_with_sample(&lab, "kdc");
     host.kreplica("delete alice nobody").refused("there is no principal nobody@EXAMPLE.COM");
+    host.kreplica("delete alice K/M").refused("master key principal");
     assert!(host.dump() == read(sample()));
     host.kreplica("delete alice bob@EXAMPLE.COM").ok();
     assert_eq!((host.principal("alice"), host.principal("bob")), (None, None));
@@ -166,4 +169,15 @@ fn a_flipped_bit_in_the_store_is_an_error_not_a_wrong_key() {
     file[place + 9] ^= 1;
     std::fs::write(host.path("principal.kreplica"), file).unwrap();
     host.kreplica("dump").refused("the store is damaged");
+}
+
+#[test]
+fn a_store_file_that_was_cut_short_is_an_error_not_a_crash() {
+    let lab = lab();
+    lab.kreplica("load -d bare").arg(large_dump(&lab, 2000)).ok();
+    let whole = read(lab.path("bare.kreplica"));
+    for length in [12_288, whole.len() / 2] {
+        std::fs::write(lab.path("bare.kreplica"), &whole[..length]).unwrap();
+        lab.kreplica("dump -d bare").refused("the store is damaged");
+    }
 }

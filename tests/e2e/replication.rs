@@ -97,12 +97,17 @@ fn a_position_that_is_too_new_or_from_another_history_means_a_full_resync() {
 fn without_the_extended_resync_the_replica_falls_back_and_warns() {
     let lab = lab();
     let (primary, replica) = (host_with_sample(&lab, "primary"), lab.host("replica"));
-    let _primary = primary.serve(&(primary.feeding(&[&replica]) + "--no-resync-ext"));
+    let upstream = primary.serve(&(primary.feeding(&[&replica]) + "--no-resync-ext"));
     let daemon = replica.serve(&primary.upstream());
     daemon.wait_for_log("no lockout policy fields");
     let as_iprop = |host: &Host| host.kreplica("dump --format iprop").ok().bytes;
     assert!(as_iprop(&replica) == as_iprop(&primary));
     assert_has(&replica.kreplica("dump").ok().out, "policy\ttimed\t0\t0\t1\t1\t1\t0\t0\t0\t0\t");
+    assert_has(&replica.kreplica("status").ok().out, "no lockout policy fields");
+
+    drop(upstream);
+    let _upstream = primary.serve(&primary.feeding(&[&replica]));
+    wait_for("the policies to be mended", || replica.replicated() == primary.replicated());
 }
 
 #[test]
@@ -192,4 +197,14 @@ fn roles_are_kept_until_an_operator_changes_them() {
         [replica.serve(&replica.feeding(&[&primary])), primary.serve(&replica.upstream())];
     primary.catch_up_with(&replica);
     assert_eq!(primary.status()["full_resyncs"], 0);
+}
+
+#[test]
+fn a_daemon_whose_store_is_replaced_stops_and_says_so() {
+    let lab = lab();
+    let primary = host_with_sample(&lab, "primary");
+    let mut daemon = primary.serve("");
+    std::fs::rename(primary.path("principal.kreplica"), primary.path("aside")).unwrap();
+    assert_eq!(daemon.wait().code(), Some(2));
+    assert_has(&daemon.log(), "removed or replaced");
 }

@@ -8,16 +8,19 @@ use kreplica_dump::{Escaped, Position};
 use kreplica_iprop::{Backoff, Update};
 use kreplica_store::{Author, Transaction};
 use tokio::sync::watch;
+use tokio::time::timeout;
 use tokio_stream::wrappers::WatchStream;
-use tonic::Code;
+use tonic::{Code, Streaming};
 
 use super::dial::{Client, Dialer};
-use super::proto::{Progress, ResyncRequest};
+use super::proto::{Batch, Progress, ResyncRequest};
 use super::{PATIENCE, describe, snapshot};
 use crate::daemon::Shared;
 use crate::observe::UpstreamLink;
 
 const HIGHEST_IPROPX_VERSION: u32 = 1;
+const MAX_BATCHES_JOINED: usize = 32;
+const JOIN_PATIENCE: Duration = Duration::from_millis(20);
 
 /// Makes the store a replica, and keeps it up to date until the daemon stops.
 pub(crate) fn follow(shared: &Arc<Shared>, dialer: Dialer) -> Result<()> {
@@ -25,6 +28,12 @@ pub(crate) fn follow(shared: &Arc<Shared>, dialer: Dialer) -> Result<()> {
     let backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
     shared.spawn_blocking(|shared| Follower { shared: shared.clone(), dialer, backoff }.run());
     Ok(())
+}
+
+/// What to do if the upstream lacks the extended full resync.
+enum Fallback {
+    Iprop,
+    Skip,
 }
 
 struct Follower {
@@ -52,13 +61,16 @@ impl Follower {
 
     fn connection(&mut self) -> Result<std::convert::Infallible> {
         let mut client = self.shared.wait(PATIENCE / 3, self.dialer.connect(&self.shared))??;
+        if self.shared.store.state()?.has_short_policies {
+            self.resync(&mut client, "the policies lack their lockout fields", Fallback::Skip)?;
+        }
         let mut just_resynced = false;
         loop {
             let reason = self.take_updates(&mut client, &mut just_resynced)?;
             if just_resynced {
                 bail!("the upstream's log moved past the snapshot ({reason}); raise its log limit");
             }
-            self.resync(&mut client, &reason)?;
+            self.resync(&mut client, &reason, Fallback::Iprop)?;
             just_resynced = true;
         }
     }
@@ -73,8 +85,7 @@ impl Follower {
         let mut batches = shared.wait(PATIENCE, call)?.map_err(describe)?.into_inner();
         let (mut open, mut primary) = (None::<Transaction<'_>>, None);
         loop {
-            let batch = shared.wait(PATIENCE, batches.message())?.map_err(describe)?;
-            let batch = batch.context("the upstream closed the stream")?;
+            let batch = shared.wait(PATIENCE, next_batches(&mut batches))??;
             let named = batch
                 .primary
                 .as_deref()
@@ -112,21 +123,43 @@ impl Follower {
         }
     }
 
-    fn resync(&self, client: &mut Client, reason: &str) -> Result<()> {
+    fn resync(&self, client: &mut Client, reason: &str, fallback: Fallback) -> Result<()> {
         let shared = &self.shared;
-        tracing::info!("starting a full resync: {reason}");
-        shared.set_link(UpstreamLink::Resyncing);
         let position = Some(shared.store.state()?.history.head.into());
         let request = ResyncRequest { highest_version: HIGHEST_IPROPX_VERSION, position };
         let answer = match shared.wait(PATIENCE, client.full_resync_ext(request))? {
-            Err(status) if status.code() == Code::Unimplemented => {
-                shared.wait(PATIENCE, client.full_resync(request))?
-            }
+            Err(status) if status.code() == Code::Unimplemented => match fallback {
+                Fallback::Iprop => shared.wait(PATIENCE, client.full_resync(request))?,
+                Fallback::Skip => return Ok(()),
+            },
             answer => answer,
         };
+        tracing::info!("starting a full resync: {reason}");
+        shared.set_link(UpstreamLink::Resyncing);
         let received = snapshot::receive(shared, answer.map_err(describe)?.into_inner());
         let (format, report) = received.context("the full resync failed, and changed nothing")?;
         shared.note_resync(reason, format, report);
         Ok(())
     }
+}
+
+/// The next batch, joined with those that have arrived behind it. Scattered updates each cost a
+/// page written and synced, and one large commit does that far faster than many small ones.
+async fn next_batches(batches: &mut Streaming<Batch>) -> Result<Batch> {
+    let mut joined =
+        batches.message().await.map_err(describe)?.context("the upstream closed the stream")?;
+    for _ in 1..MAX_BATCHES_JOINED {
+        let is_last = joined.updates.last().is_none_or(|update| update.position == joined.head);
+        if is_last {
+            break;
+        }
+        // After a failure here, what has come is applied, and the next call finds the stream ended.
+        let Ok(Ok(Some(mut next))) = timeout(JOIN_PATIENCE, batches.message()).await else { break };
+        joined.updates.append(&mut next.updates);
+        joined = Batch { updates: joined.updates, ..next };
+        if joined.resync_reason.is_some() {
+            break;
+        }
+    }
+    Ok(joined)
 }

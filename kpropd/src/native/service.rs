@@ -57,6 +57,10 @@ impl Replication for Service {
         if self.0.config.resync_ext == ResyncExt::Withheld {
             return Err(Status::unimplemented("this server runs with --no-resync-ext"));
         }
+        // Passing short policies on as whole ones would hide their loss from the hosts below.
+        if self.0.store.state().is_ok_and(|state| state.has_short_policies) {
+            return Err(Status::unimplemented("this relay has only the iprop format itself"));
+        }
         let format =
             if request.get_ref().highest_version == 0 { Format::Iprop } else { Format::Ipropx };
         Ok(self.resync(name, request.into_inner(), format))

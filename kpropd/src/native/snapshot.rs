@@ -71,7 +71,7 @@ pub(super) fn receive(
 
     let mut transaction = shared.store.begin(Author::Upstream)?;
     transaction.adopt_position(header.position);
-    transaction.count_full_resync();
+    transaction.count_full_resync(header.format);
     let report = transaction
         .load(&mut reader, LoadOptions { extent: Extent::Full, overwrite: Overwrite::NOTHING })?;
     drop(reader);
