@@ -1,27 +1,56 @@
-//! The `-d` option.
+//! The `-d` option, and what `kdc.conf` says without it.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context as _, Result};
 use kreplica_dump::{Escaped, PrincipalName};
+use kreplica_krb5::{Context, KdcConfig};
+use kreplica_lockout::Switches;
 use kreplica_store::{Snapshot, Store};
 
 #[derive(clap::Args, Clone, Default)]
 pub struct Database {
-    /// The realm's database_name; the store's files sit beside it
-    #[arg(short = 'd', long = "database", value_name = "DB")]
-    pub name: PathBuf,
+    /// The realm's database_name; the store's files sit beside it [default: from kdc.conf]
+    #[arg(id = "database", short = 'd', long = "database", value_name = "DB", global = true)]
+    pub name: Option<PathBuf>,
+    /// The realm to look up in kdc.conf [default: the default realm]
+    #[arg(short = 'r', long, global = true)]
+    pub realm: Option<String>,
 }
 
 impl Database {
     pub fn name(&self) -> Result<PathBuf> {
-        Ok(self.name.clone())
+        let configured = || self.with_config(|config| config.database_name());
+        self.name
+            .clone()
+            .map_or_else(configured, Ok)
+            .context("cannot find the database; give it with -d")
     }
 
     pub fn open(&self) -> Result<Store> {
         Ok(Store::open(&self.name()?)?)
+    }
+
+    /// The KDC's lockout settings, if `kdc.conf` is about this store.
+    pub fn switches(&self, store: &Store) -> Switches {
+        let read = |config: &KdcConfig<'_>| {
+            let is_this_store = config.database_name()? == store.database_name();
+            Ok(Switches {
+                disable_lockout: is_this_store && config.module_flag("disable_lockout")?,
+                disable_last_success: is_this_store
+                    && config.module_flag("disable_last_success")?,
+            })
+        };
+        self.with_config(read).unwrap_or_default()
+    }
+
+    pub fn with_config<T>(
+        &self,
+        read: impl FnOnce(&KdcConfig<'_>) -> kreplica_krb5::Result<T>,
+    ) -> Result<T> {
+        Ok(read(&KdcConfig::of(&Context::new(self.realm.as_deref())?)?)?)
     }
 }
 

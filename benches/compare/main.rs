@@ -5,29 +5,53 @@
 #![allow(clippy::unwrap_used)]
 
 mod bulk;
+mod logins;
 mod measure;
 mod replication;
 
 use std::path::PathBuf;
 
-use kreplica_testbed::{Lab, fixture, write_synthetic_dump};
+use kreplica_testbed::{Host, Lab, fixture, write_synthetic_dump};
 
 use crate::measure::{Cost, cost};
 
 type Section = (&'static str, fn(&Bench));
 
-const SECTIONS: &[Section] = &[("bulk", bulk::run), ("replication", replication::run)];
+const SECTIONS: &[Section] =
+    &[("bulk", bulk::run), ("replication", replication::run), ("logins", logins::run)];
 
 /// What every section starts from.
 struct Bench {
     lab: Lab,
     principals: u32,
     dump: PathBuf,
+    /// A stock db2 database that holds the dump.
+    stock: Host,
     stock_load: Cost,
     stock_dump: Cost,
 }
 
+impl Bench {
+    /// A primary that holds the dump, in the given database library.
+    fn realm(&self, name: &str, library: &str, realm_settings: &str) -> Host {
+        let host = self.lab.host(name);
+        host.join(&host, library, realm_settings, "");
+        let db2_files = ["principal", "principal.ok", "principal.kadm5", "principal.kadm5.lock"];
+        match library {
+            "db2" => db2_files.iter().for_each(|file| {
+                std::fs::copy(self.stock.path(file), host.path(file)).unwrap();
+            }),
+            _ => host.load(&self.dump),
+        }
+        host.stash();
+        host
+    }
+}
+
 fn main() {
+    if std::env::args().any(|argument| argument == logins::CLIENT) {
+        return logins::client();
+    }
     let mut arguments = std::env::args().skip(1).filter(|argument| argument != "--bench");
     let (mut principals, mut chosen) = (1_000_000, Vec::new());
     while let Some(argument) = arguments.next() {
@@ -58,7 +82,7 @@ fn main() {
         dump.metadata().unwrap().len() / 1_000_000
     );
     println!("| Job | Stock MIT (db2) | kreplica | Ratio |\n|---|---|---|---|");
-    let bench = Bench { lab, principals, dump, stock_load, stock_dump };
+    let bench = Bench { lab, principals, dump, stock, stock_load, stock_dump };
     for (_, run) in if chosen.is_empty() { SECTIONS } else { &chosen } {
         run(&bench);
     }

@@ -35,8 +35,6 @@ impl TlData {
 
 /// The version that opens kadmin's data.
 const KADMIN_VERSION: u32 = 0x1234_5c01;
-/// The bit of kadmin's auxiliary attributes which says that a policy applies.
-const KADMIN_HAS_POLICY: u32 = 0x800;
 
 impl Principal {
     /// The first tagged value of a type, which is the one that MIT uses.
@@ -59,12 +57,7 @@ impl Principal {
         let data =
             self.tl(TlData::KADMIN_DATA).filter(|data| word(data) == Some(KADMIN_VERSION))?;
         let length = word(data.get(4..)?)? as usize;
-        let (padded, rest) =
-            data.get(8..)?.split_at_checked(length.checked_next_multiple_of(4)?)?;
-        let name = padded[..length].strip_suffix(&[0])?;
-        PolicyName::parse(name)
-            .ok()
-            .filter(|_| word(rest).is_some_and(|aux| aux & KADMIN_HAS_POLICY != 0))
+        PolicyName::parse(data.get(8..)?.get(..length)?.strip_suffix(&[0])?).ok()
     }
 
     /// When an administrator last unlocked the account.

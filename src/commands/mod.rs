@@ -7,7 +7,9 @@ mod demo;
 mod dump;
 mod failover;
 mod load;
+mod lockout;
 mod log;
+mod policy;
 mod serve;
 mod status;
 
@@ -27,6 +29,8 @@ pub enum Command {
     Status(status::Status),
     Promote(failover::Promote),
     Demote(failover::Demote),
+    Policy(policy::Policies),
+    Lockout(lockout::Lockout),
     Convert(convert::Convert),
 }
 
@@ -48,6 +52,8 @@ impl Command {
             Self::Serve(command) => command.run(),
             Self::Promote(command) => command.run(),
             Self::Demote(command) => command.run(),
+            Self::Policy(command) => command.run(),
+            Self::Lockout(command) => command.run(),
             Self::Convert(command) => command.run(),
         }
         .map(|()| Outcome::Success)

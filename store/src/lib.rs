@@ -2,13 +2,14 @@
 //!
 //! A [`Snapshot`] reads one committed state and never waits. A [`Transaction`] changes records
 //! and logs the changes atomically; one runs at a time across all processes. Logins are recorded
-//! with [`Store::update_counters`] in a file of their own, which no transaction locks.
+//! with [`Store::record_login`] in a file of their own, which no transaction locks.
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
 mod counters;
 mod error;
 mod load;
+mod lockout;
 mod log;
 mod open;
 mod role;
@@ -23,11 +24,11 @@ use std::sync::Arc;
 
 use heed::types::Bytes;
 use heed::{Env, WithoutTls};
-use kreplica_dump::{Counters, PrincipalName};
 use kreplica_iprop::Kind;
 
 pub use error::{Error, Result};
 pub use load::{Extent, LoadOptions, LoadReport};
+pub use lockout::Reach;
 pub use log::Backlog;
 pub use role::Role;
 pub use snapshot::{Order, Snapshot};
@@ -83,23 +84,6 @@ impl Store {
     /// The store's role and position, as last committed.
     pub fn state(&self) -> Result<State> {
         Ok(self.snapshot()?.state().clone())
-    }
-
-    /// Changes a principal's counters, atomically with respect to every other process, and
-    /// gives the new ones. It adds no log entry and waits for no transaction.
-    pub fn update_counters(
-        &self,
-        name: &PrincipalName,
-        change: impl FnOnce(Counters) -> Counters,
-    ) -> Result<Option<Counters>> {
-        let snapshot = self.snapshot()?;
-        let Some(row) = snapshot.row(Kind::Principal, name.as_bytes())? else { return Ok(None) };
-        Ok(Some(self.0.counters.update(name.as_bytes(), &row.header, change)?))
-    }
-
-    /// Forces recorded logins to disk. Recording one does not wait for that.
-    pub fn sync_counters(&self) -> Result<()> {
-        self.0.counters.sync()
     }
 }
 

@@ -1,6 +1,6 @@
 //! Opening and creating a store's files.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -62,6 +62,19 @@ impl Store {
             tables,
             counters,
         })))
+    }
+
+    /// Removes the store's files. Processes that have it open notice, and stop using it.
+    pub fn destroy(database_name: &Path) -> Result<()> {
+        for suffix in ["", "-lock", "-counters", "-daemon"] {
+            let path = file_path(database_name, suffix);
+            match if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) } {
+                Err(error)
+                    if error.kind() == std::io::ErrorKind::NotFound && !suffix.is_empty() => {}
+                removed => removed.map_err(Error::file(&path))?,
+            }
+        }
+        Ok(())
     }
 
     /// Fails if the store's file was removed or replaced since it was opened. This handle would

@@ -72,6 +72,25 @@ impl Snapshot {
         self.store.read_realm(&self.txn)
     }
 
+    /// The record that follows `previous` in a walk, or the first.
+    pub fn next(
+        &self,
+        kind: Kind,
+        order: Order,
+        previous: Option<&Name>,
+    ) -> Result<Option<Record>> {
+        let (table, txn) = (self.store.0.tables.of(kind), &self.txn);
+        let entry = match (order, previous.map(Name::as_bytes)) {
+            (Order::Ascending, None) => table.first(txn),
+            (Order::Ascending, Some(name)) => table.get_greater_than(txn, name),
+            (Order::Descending, None) => table.last(txn),
+            (Order::Descending, Some(name)) => table.get_lower_than(txn, name),
+        };
+        entry?.map_or(Ok(None), |(name, _)| {
+            self.get(&Name::parse(kind, name).map_err(Error::damaged)?)
+        })
+    }
+
     /// Lends each record of a kind, with its local state, to `visit`.
     pub fn for_each<E: From<Error>>(
         &self,
@@ -104,10 +123,6 @@ impl Snapshot {
         }
         let losses = writer.losses().clone();
         Ok((writer.finish().map_err(Error::Output)?, losses))
-    }
-
-    pub(crate) fn row(&self, kind: Kind, name: &[u8]) -> Result<Option<Row<'_>>> {
-        self.store.read_row(&self.txn, kind, name)
     }
 
     fn walk<E: From<Error>>(

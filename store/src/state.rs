@@ -65,7 +65,8 @@ impl State {
         self.history.head != Position::default()
     }
 
-    pub(crate) fn is_unused(&self) -> bool {
+    /// Whether nothing was ever committed, so that the store counts as absent.
+    pub fn is_unused(&self) -> bool {
         !self.has_data() && self.role == Role::Standalone
     }
 

@@ -253,7 +253,8 @@ impl Transaction<'_> {
         self.log.record(&mut self.txn, &mut self.state, change)
     }
 
-    pub(crate) fn check_author(&self) -> Result<()> {
+    /// Fails if this transaction may change only local state.
+    pub fn check_author(&self) -> Result<()> {
         match (&self.state.role, self.author) {
             (Role::Replica { primary, .. }, Author::Local) => Err(Error::Replica(primary.clone())),
             _ => Ok(()),

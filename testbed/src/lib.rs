@@ -38,6 +38,28 @@ pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) -> Duration {
     start.elapsed()
 }
 
+/// Waits until the clock has moved on by so many whole seconds, which is what lockout counts in.
+pub fn pass_seconds(seconds: u32) {
+    let start = kreplica_dump::Timestamp::now().0;
+    // `time()`, which parts of MIT use, ticks a few milliseconds after the fine clock.
+    wait_for("the clock", || {
+        let now = kreplica_dump::Position::now(Default::default());
+        (now.seconds.0, now.microseconds) >= (start + seconds, 20_000)
+    });
+}
+
+/// Ends a daemon that a test started, and that has left its process group, when dropped.
+pub struct PidFile(pub std::path::PathBuf);
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        let text = std::fs::read_to_string(&self.0).unwrap_or_default();
+        if let Some(pid) = text.trim().parse().ok().and_then(rustix::process::Pid::from_raw) {
+            let _ = rustix::process::kill_process(pid, rustix::process::Signal::TERM);
+        }
+    }
+}
+
 /// A port that is free for TCP and UDP. It lies below the range that the kernel hands to
 /// outgoing connections, so it stays free until it is used.
 pub fn free_port() -> u16 {

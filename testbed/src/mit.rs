@@ -49,6 +49,45 @@ impl Host {
         fs::write(self.path("kpropd.acl"), format!("host/localhost@{REALM}\n")).unwrap();
     }
 
+    /// Configures this host, and links the module, which Cargo built beside the running test.
+    pub fn join(&self, primary: &Host, library: &str, realm: &str, module: &str) {
+        self.configure(primary, library, realm, module);
+        let built = std::env::current_exe().unwrap().with_file_name("libkreplica_kdb.so");
+        assert!(built.exists(), "{} was not built", built.display());
+        let _ = std::os::unix::fs::symlink(built, self.path("kreplica.so"));
+        for file in ["stash", "keytab"]
+            .into_iter()
+            .filter(|file| self.name != primary.name && primary.path(file).exists())
+        {
+            fs::copy(primary.path(file), self.path(file)).unwrap();
+        }
+    }
+
+    /// Makes a new realm whose primary is this host.
+    #[track_caller]
+    pub fn create_realm(&self, library: &str, realm: &str, module: &str) {
+        self.join(self, library, realm, module);
+        self.mit("kdb5_util create -s -P master").ok();
+    }
+
+    #[track_caller]
+    pub fn start_kadmind(&self) -> Service {
+        let kadmind = self.mit(&format!("kadmind -nofork -F to_replica -k {}", self.kprop_port));
+        kadmind.start(&self.path("kadmind.out")).listening(self.kadmin_port)
+    }
+
+    /// A field of `getprinc`, such as "Failed password attempts".
+    #[track_caller]
+    pub fn getprinc(&self, name: &str, field: &str) -> String {
+        let shown = self.kadmin(&format!("getprinc {name}"));
+        shown.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(": ")).unwrap().into()
+    }
+
+    #[track_caller]
+    pub fn failures(&self, name: &str) -> u32 {
+        self.getprinc(name, "Failed password attempts").parse().unwrap()
+    }
+
     /// A stock program and its arguments.
     pub fn mit(&self, words: &str) -> Run {
         let (program, arguments) = words.split_once(' ').unwrap_or((words, ""));

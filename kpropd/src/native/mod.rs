@@ -31,5 +31,11 @@ fn describe(status: tonic::Status) -> anyhow::Error {
 }
 
 fn innermost(error: &(dyn std::error::Error + 'static)) -> anyhow::Error {
-    anyhow::anyhow!("{}", anyhow::Chain::new(error).last().unwrap_or(error))
+    let cause = anyhow::Chain::new(error).last().unwrap_or(error).to_string();
+    // rustls has a paragraph for what is only a peer that has stopped.
+    anyhow::anyhow!(if cause.contains("close_notify") {
+        "the connection was closed".into()
+    } else {
+        cause
+    })
 }

@@ -1,0 +1,185 @@
+//! The structures and constants of MIT's `kdb.h`. A test checks them against the installed one.
+
+use std::ffi::{c_char, c_int, c_short, c_uint, c_void};
+
+pub type Code = i32;
+pub type RawContext = *mut c_void;
+pub type RawPrincipal = *mut c_void;
+pub type Arguments = *const *const c_char;
+type Opaque = *mut c_void;
+/// A method that is left to the host's default.
+type Absent = Option<unsafe extern "C" fn()>;
+
+/// Declares constants, with a list of them for the test.
+macro_rules! constants {
+    ($($name:ident: $type:ty = $value:expr;)*) => {
+        $(pub const $name: $type = $value;)*
+        #[cfg(test)]
+        const CONSTANTS: &[(&str, i64)] = &[$((stringify!($name), $name as i64),)*];
+    };
+}
+
+constants! {
+    KRB5_KDB_DAL_MAJOR_VERSION: c_short = 9;
+    KRB5_DB_ITER_WRITE: i32 = 1;
+    KRB5_DB_ITER_REV: i32 = 2;
+    KADM5_LAST_SUCCESS: u32 = 0x4000;
+    KADM5_LAST_FAILED: u32 = 0x8000;
+    KADM5_FAIL_AUTH_COUNT: u32 = 0x1_0000;
+    KRB5KDC_ERR_CLIENT_REVOKED: Code = -1_765_328_366;
+    KRB5KDC_ERR_PREAUTH_FAILED: Code = -1_765_328_360;
+    KRB5KRB_AP_ERR_BAD_INTEGRITY: Code = -1_765_328_353;
+    KRB5_KDB_UNAUTH: Code = -1_780_008_444;
+    KRB5_KDB_NOENTRY: Code = -1_780_008_443;
+    KRB5_KDB_DBNOTINITED: Code = -1_780_008_435;
+    KRB5_KDB_DB_CORRUPT: Code = -1_780_008_423;
+    KRB5_KDB_ACCESS_ERROR: Code = -1_780_008_412;
+    KRB5_KDB_INTERNAL_ERROR: Code = -1_780_008_411;
+}
+
+/// Declares C structures, with each field's offset and size for the test.
+macro_rules! structures {
+    ($($name:ident is $c_name:literal { $($field:ident: $type:ty,)* })*) => {
+        $(#[repr(C)]
+        pub struct $name {
+            $(pub $field: $type,)*
+        })*
+        #[cfg(test)]
+        const LAYOUTS: &[(&str, usize, &[(&str, usize, usize)])] = &[$(
+            ($c_name, size_of::<$name>(), &[$((stringify!($field), std::mem::offset_of!($name, $field), size_of::<$type>()),)*]),
+        )*];
+    };
+}
+
+structures! {
+    TlNode is "krb5_tl_data" {
+        tl_data_next: *mut TlNode,
+        tl_data_type: i16,
+        tl_data_length: u16,
+        tl_data_contents: *mut u8,
+    }
+
+    KeyData is "krb5_key_data" {
+        key_data_ver: i16,
+        key_data_kvno: u16,
+        key_data_type: [i16; 2],
+        key_data_length: [u16; 2],
+        key_data_contents: [*mut u8; 2],
+    }
+
+    DbEntry is "krb5_db_entry" {
+        magic: i32,
+        len: u16,
+        mask: u32,
+        attributes: u32,
+        max_life: i32,
+        max_renewable_life: i32,
+        expiration: u32,
+        pw_expiration: u32,
+        last_success: u32,
+        last_failed: u32,
+        fail_auth_count: u32,
+        n_tl_data: i16,
+        n_key_data: i16,
+        e_length: u16,
+        e_data: *mut u8,
+        princ: RawPrincipal,
+        tl_data: *mut TlNode,
+        key_data: *mut KeyData,
+    }
+
+    PolicyEntry is "osa_policy_ent_rec" {
+        version: c_int,
+        name: *mut c_char,
+        pw_min_life: u32,
+        pw_max_life: u32,
+        pw_min_length: u32,
+        pw_min_classes: u32,
+        pw_history_num: u32,
+        policy_refcnt: u32,
+        pw_max_fail: u32,
+        pw_failcnt_interval: u32,
+        pw_lockout_duration: u32,
+        attributes: u32,
+        max_life: u32,
+        max_renewable_life: u32,
+        allowed_keysalts: *mut c_char,
+        n_tl_data: i16,
+        tl_data: *mut TlNode,
+    }
+
+    FunctionTable is "kdb_vftabl" {
+        maj_ver: c_short,
+        min_ver: c_short,
+        init_library: extern "C" fn() -> Code,
+        fini_library: extern "C" fn() -> Code,
+        init_module: unsafe extern "C" fn(RawContext, *const c_char, Arguments, c_int) -> Code,
+        fini_module: unsafe extern "C" fn(RawContext) -> Code,
+        create: unsafe extern "C" fn(RawContext, *const c_char, Arguments) -> Code,
+        destroy: unsafe extern "C" fn(RawContext, *const c_char, Arguments) -> Code,
+        get_age: Absent,
+        lock: Absent,
+        unlock: Absent,
+        get_principal: unsafe extern "C" fn(RawContext, RawPrincipal, c_uint, *mut *mut DbEntry) -> Code,
+        put_principal: unsafe extern "C" fn(RawContext, *const DbEntry, Arguments) -> Code,
+        delete_principal: unsafe extern "C" fn(RawContext, RawPrincipal) -> Code,
+        rename_principal: Absent,
+        iterate: unsafe extern "C" fn(RawContext, *const c_char, Option<VisitPrincipal>, Opaque, i32) -> Code,
+        create_policy: unsafe extern "C" fn(RawContext, *const PolicyEntry) -> Code,
+        get_policy: unsafe extern "C" fn(RawContext, *const c_char, *mut *mut PolicyEntry) -> Code,
+        put_policy: unsafe extern "C" fn(RawContext, *const PolicyEntry) -> Code,
+        iter_policy: unsafe extern "C" fn(RawContext, *const c_char, Option<VisitPolicy>, Opaque) -> Code,
+        delete_policy: unsafe extern "C" fn(RawContext, *const c_char) -> Code,
+        fetch_master_key: Absent,
+        fetch_master_key_list: Absent,
+        store_master_key_list: Absent,
+        dbe_search_enctype: Absent,
+        change_pwd: Absent,
+        promote_db: unsafe extern "C" fn(RawContext, *const c_char, Arguments) -> Code,
+        decrypt_key_data: Absent,
+        encrypt_key_data: Absent,
+        check_transited_realms: Absent,
+        check_policy_as: unsafe extern "C" fn(RawContext, Opaque, *const DbEntry, Opaque, u32, *mut *const c_char, Opaque) -> Code,
+        check_policy_tgs: Absent,
+        audit_as_req: unsafe extern "C" fn(RawContext, Opaque, Opaque, Opaque, *const DbEntry, Opaque, u32, Code),
+        refresh_config: Absent,
+        check_allowed_to_delegate: Absent,
+        free_principal_e_data: Absent,
+        get_s4u_x509_principal: Absent,
+        allowed_to_delegate_from: Absent,
+        issue_pac: Absent,
+    }
+}
+
+pub type VisitPrincipal = unsafe extern "C" fn(Opaque, *mut DbEntry) -> Code;
+pub type VisitPolicy = unsafe extern "C" fn(Opaque, *mut PolicyEntry);
+
+#[cfg(test)]
+mod tests {
+    use std::fmt::Write;
+    use std::process::Command;
+
+    use super::*;
+
+    #[test]
+    fn layouts_and_constants_match_the_installed_headers() {
+        let mut source = String::from(
+            "#include <stddef.h>\n#include <time.h>\n#include <kdb.h>\n#include <kadm5/admin.h>\n",
+        );
+        let mut check =
+            |claim: String| writeln!(source, "_Static_assert({claim}, \"{claim}\");").unwrap();
+        CONSTANTS.iter().for_each(|(name, value)| check(format!("{name} == {value}")));
+        for (name, size, fields) in LAYOUTS {
+            check(format!("sizeof({name}) == {size}"));
+            for (field, offset, size) in *fields {
+                check(format!("offsetof({name}, {field}) == {offset}"));
+                check(format!("sizeof((({name} *)0)->{field}) == {size}"));
+            }
+        }
+        let file = tempfile::Builder::new().suffix(".c").tempfile().unwrap();
+        std::fs::write(&file, source).unwrap();
+        let compiled = Command::new("cc").arg("-fsyntax-only").arg(file.path()).output().unwrap();
+        let said = String::from_utf8_lossy(&compiled.stderr);
+        assert!(compiled.status.success(), "{said}\nif kdb.h is missing, install libkrb5-dev");
+    }
+}

@@ -1,0 +1,199 @@
+//! What each call of the host means for the store.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use kreplica_dump::{Escaped, Record};
+use kreplica_iprop::{Kind, Name};
+use kreplica_krb5::{Context, KdcConfig};
+use kreplica_lockout::Switches;
+use kreplica_store::{Author, Order, Overwrite, Store};
+
+use crate::abi::*;
+use crate::failure::{Failure, Result};
+use crate::registry;
+use crate::staging::Staging;
+
+/// One C context's use of the database.
+pub struct Session {
+    database_name: PathBuf,
+    pub switches: Switches,
+    /// Present from the start of a full load until it is promoted.
+    staging: Mutex<Option<Staging>>,
+    is_temporary: bool,
+    may_create: bool,
+}
+
+/// What the host opens the database for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Use,
+    Create,
+    Destroy,
+}
+
+/// What a put expects to find.
+#[derive(Clone, Copy)]
+pub enum Expect {
+    Anything,
+    Absent,
+    Present,
+}
+
+impl Session {
+    pub fn open(context: &Context, arguments: &[&[u8]], purpose: Purpose) -> Result<Self> {
+        let config = KdcConfig::of(context)?;
+        let (mut name, mut is_temporary, mut overwrite) = (None, false, Overwrite::ALL);
+        for &argument in arguments {
+            match argument {
+                b"temporary" => is_temporary = true,
+                b"merge_nra" => overwrite = Overwrite::NOTHING,
+                // db2's choices of locking mean nothing where readers take no locks.
+                b"lockiter" | b"unlockiter" => {}
+                _ => {
+                    name = Some(
+                        argument.strip_prefix(b"dbname=").ok_or_else(|| unsupported(argument))?,
+                    )
+                }
+            }
+        }
+        let name =
+            name.map_or_else(|| config.database_name(), |name| Ok(OsStr::from_bytes(name).into()))?;
+        let session = Self {
+            database_name: resolve(&name)?,
+            switches: Switches {
+                disable_lockout: config.module_flag("disable_lockout")?,
+                disable_last_success: config.module_flag("disable_last_success")?,
+            },
+            staging: Mutex::new(None),
+            is_temporary,
+            may_create: purpose == Purpose::Create,
+        };
+        match purpose {
+            Purpose::Create if is_temporary => {
+                *session.staging() = Some(Staging::new(&session.database_name, overwrite)?)
+            }
+            Purpose::Create if !session.store()?.state()?.is_unused() => {
+                let message = format!("there is a kreplica store at {} already", name.display());
+                return Err(Failure::new(libc::EEXIST, message));
+            }
+            Purpose::Use => drop(session.store()?),
+            Purpose::Create | Purpose::Destroy => {}
+        }
+        context.mark_database_open()?;
+        Ok(session)
+    }
+
+    pub fn database_name(&self) -> &Path {
+        &self.database_name
+    }
+
+    pub fn store(&self) -> Result<Store> {
+        registry::store(
+            &self.database_name,
+            if self.may_create { Store::open_or_create } else { Store::open },
+        )
+    }
+
+    /// A temporary database has no files, and went with its session.
+    pub fn destroy(self) -> Result<()> {
+        Ok(if self.is_temporary { Ok(()) } else { Store::destroy(&self.database_name) }?)
+    }
+
+    pub fn promote(&self) -> Result<()> {
+        let staging =
+            self.staging().take().ok_or_else(|| Failure::invalid("no load is under way"))?;
+        staging.promote(&self.store()?)
+    }
+
+    pub fn get(&self, name: &Name) -> Result<Record> {
+        // MIT's update log looks each principal up during a load, and must not see the old one.
+        if self.staging().is_some() {
+            return Err(Failure::NO_ENTRY);
+        }
+        self.store()?.snapshot()?.get(name)?.ok_or(Failure::NO_ENTRY)
+    }
+
+    /// `mask` says which counters the host means to set. The others in `record` are as old as
+    /// the host's read of it, and a KDC may have moved them since.
+    pub fn put(&self, record: &Record, mask: u32, expect: Expect) -> Result<()> {
+        if let Some(staging) = &mut *self.staging() {
+            return staging.add(record);
+        }
+        let (store, name) = (self.store()?, Name::of(record));
+        let mut transaction = store.begin(Author::Local)?;
+        transaction.check_author()?;
+        let overwrite = match (transaction.get(&name)?, expect) {
+            (Some(_), Expect::Absent) => {
+                return Err(Failure::new(libc::EEXIST, format_args!("{name} exists")));
+            }
+            (None, Expect::Present) => return Err(Failure::NO_ENTRY),
+            // A rename arrives as a new principal, and takes its counters along.
+            (None, _) => Overwrite::ALL,
+            (Some(_), _) => Overwrite {
+                tagged: true,
+                last_success: mask & KADM5_LAST_SUCCESS != 0,
+                last_failed: mask & KADM5_LAST_FAILED != 0,
+                fail_auth_count: mask & KADM5_FAIL_AUTH_COUNT != 0,
+            },
+        };
+        transaction.put(record, overwrite)?;
+        Ok(transaction.commit().map(drop)?)
+    }
+
+    pub fn delete(&self, name: &Name) -> Result<()> {
+        let store = self.store()?;
+        let mut transaction = store.begin(Author::Local)?;
+        if transaction.delete(name)? {
+            Ok(transaction.commit().map(drop)?)
+        } else {
+            Err(Failure::NO_ENTRY)
+        }
+    }
+
+    pub fn iterate(
+        &self,
+        kind: Kind,
+        flags: i32,
+        mut visit: impl FnMut(&Record) -> Result<()>,
+    ) -> Result<()> {
+        let (store, order) = (
+            self.store()?,
+            if flags & KRB5_DB_ITER_REV == 0 { Order::Ascending } else { Order::Descending },
+        );
+        if flags & KRB5_DB_ITER_WRITE == 0 {
+            return store.snapshot()?.for_each(kind, order, visit);
+        }
+        // A visitor that writes gets a new snapshot for each record. One snapshot would hand it
+        // stale records to write back, and keep every page that its commits replace.
+        let mut previous = None;
+        loop {
+            let Some(record) = store.snapshot()?.next(kind, order, previous.as_ref())? else {
+                return Ok(());
+            };
+            visit(&record)?;
+            previous = Some(Name::of(&record));
+        }
+    }
+
+    fn staging(&self) -> MutexGuard<'_, Option<Staging>> {
+        self.staging.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub fn unsupported(argument: &[u8]) -> Failure {
+    Failure::invalid(format_args!("the kreplica module has no argument \"{}\"", Escaped(argument)))
+}
+
+/// One spelling for each store, which also survives a daemon's change of directory.
+fn resolve(name: &Path) -> Result<PathBuf> {
+    let resolved =
+        std::path::absolute(name).and_then(|path| match (path.parent(), path.file_name()) {
+            (Some(folder), Some(file)) => Ok(folder.canonicalize()?.join(file)),
+            _ => Err(std::io::ErrorKind::IsADirectory.into()),
+        });
+    resolved
+        .map_err(|error| Failure::new(libc::ENOENT, format_args!("{}: {error}", name.display())))
+}

@@ -1,0 +1,77 @@
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+use crate::{Context, Error, Result};
+
+/// One realm's settings in `kdc.conf` and `krb5.conf`, looked up as MIT's programs look them up.
+pub struct KdcConfig<'c> {
+    context: &'c Context,
+    realm: String,
+    /// The realm's section of `[dbmodules]`.
+    module: String,
+}
+
+impl<'c> KdcConfig<'c> {
+    /// The settings of the context's realm.
+    pub fn of(context: &'c Context) -> Result<Self> {
+        let realm = context.realm()?;
+        let mut config = Self { context, module: realm.clone(), realm };
+        if let Some(module) = config.realm_text("database_module")? {
+            config.module = module;
+        }
+        Ok(config)
+    }
+
+    /// The realm.
+    pub fn realm(&self) -> &str {
+        &self.realm
+    }
+
+    /// `database_name`. MIT's default is chosen when it is built, so none is guessed here.
+    pub fn database_name(&self) -> Result<PathBuf> {
+        let in_module = self.context.setting(&["dbmodules", &self.module, "database_name"])?;
+        let name = in_module.map(path).or(self.realm_path("database_name")?);
+        name.ok_or_else(|| {
+            Error::Unusable(format!("kdc.conf sets no database_name for the realm {}", self.realm))
+        })
+    }
+
+    /// A setting of the realm's section of `[dbmodules]`.
+    pub fn module_text(&self, name: &str) -> Result<Option<String>> {
+        Ok(self.context.setting(&["dbmodules", &self.module, name])?.map(text))
+    }
+
+    /// A setting of that section that is true or false.
+    pub fn module_flag(&self, name: &str) -> Result<bool> {
+        flag(name, self.module_text(name)?)
+    }
+
+    /// A setting of the realm's section of `[realms]`.
+    pub fn realm_text(&self, name: &str) -> Result<Option<String>> {
+        Ok(self.context.setting(&["realms", &self.realm, name])?.map(text))
+    }
+
+    /// A setting of that section that names a file.
+    pub fn realm_path(&self, name: &str) -> Result<Option<PathBuf>> {
+        Ok(self.context.setting(&["realms", &self.realm, name])?.map(path))
+    }
+}
+
+fn text(bytes: Vec<u8>) -> String {
+    String::from_utf8_lossy(&bytes).into()
+}
+
+fn path(bytes: Vec<u8>) -> PathBuf {
+    OsString::from_vec(bytes).into()
+}
+
+fn flag(name: &str, value: Option<String>) -> Result<bool> {
+    match value.map(|value| value.to_ascii_lowercase()).as_deref() {
+        Some("y" | "yes" | "t" | "true" | "1" | "on") => Ok(true),
+        Some("n" | "no" | "f" | "false" | "nil" | "0" | "off") | None => Ok(false),
+        Some(other) => {
+            Err(Error::Unusable(format!("kdc.conf: {name} is {other:?}; set it to true or false")))
+        }
+    }
+}

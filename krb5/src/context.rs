@@ -1,0 +1,184 @@
+use std::ffi::{CStr, c_void};
+use std::mem::ManuallyDrop;
+use std::ptr::{null, null_mut};
+
+use kreplica_dump::{Escaped, PrincipalName};
+
+use crate::library::c_string;
+use crate::sys::{self, Code, Handle, Krb5};
+use crate::{Error, Result};
+
+/// A `krb5_context`. It, and whatever is made from it, stays on one thread.
+pub struct Context {
+    pub(crate) api: &'static Krb5,
+    pub(crate) raw: Handle,
+}
+
+impl Context {
+    /// A context that reads `kdc.conf` and `krb5.conf`, for a realm or the default one.
+    pub fn new(realm: Option<&str>) -> Result<Self> {
+        let mut context = Self { api: Krb5::get()?, raw: null_mut() };
+        // SAFETY: a null profile means the default files; the output pointer is valid.
+        let code = unsafe {
+            (context.api.krb5_init_context_profile)(
+                null_mut(),
+                sys::INIT_CONTEXT_KDC,
+                &mut context.raw,
+            )
+        };
+        context.check(code).map_err(|error| {
+            Error::Unusable(format!("cannot read krb5.conf and kdc.conf: {error}"))
+        })?;
+        if let Some(realm) = realm {
+            let realm = c_string(realm)?;
+            // SAFETY: the context is live, and the library copies the string.
+            context.check(unsafe {
+                (context.api.krb5_set_default_realm)(context.raw, realm.as_ptr())
+            })?;
+        }
+        Ok(context)
+    }
+
+    /// A context that belongs to a C caller.
+    ///
+    /// # Safety
+    /// `raw` is a live `krb5_context` that no other thread uses while the result exists.
+    pub unsafe fn borrow(raw: *mut c_void) -> Result<ManuallyDrop<Self>> {
+        Ok(ManuallyDrop::new(Self { api: Krb5::get()?, raw }))
+    }
+
+    /// The realm that it was made for.
+    pub fn realm(&self) -> Result<String> {
+        let mut realm = null_mut();
+        // SAFETY: on success `realm` is a C string of ours, which is copied and then freed.
+        unsafe {
+            self.check((self.api.krb5_get_default_realm)(self.raw, &mut realm))?;
+            let text = CStr::from_ptr(realm).to_string_lossy().into_owned();
+            (self.api.krb5_free_default_realm)(self.raw, realm);
+            Ok(text)
+        }
+    }
+
+    /// The first value of a setting, such as `["realms", REALM, "database_name"]`.
+    pub fn setting(&self, path: &[&str]) -> Result<Option<Vec<u8>>> {
+        let names = path.iter().map(|&name| c_string(name)).collect::<Result<Vec<_>>>()?;
+        let names: Vec<_> = names.iter().map(|name| name.as_ptr()).chain([null()]).collect();
+        let (mut profile, mut values) = (null_mut(), null_mut());
+        // SAFETY: `names` ends in null. On success `values` is a list of at least one C string,
+        // which is copied before the list is freed. The profile is our own copy.
+        unsafe {
+            self.check((self.api.krb5_get_profile)(self.raw, &mut profile))?;
+            let is_set = (self.api.profile_get_values)(profile, names.as_ptr(), &mut values) == 0;
+            let first = is_set.then(|| CStr::from_ptr(*values).to_bytes().to_vec());
+            if is_set {
+                (self.api.profile_free_list)(values);
+            }
+            (self.api.profile_release)(profile);
+            Ok(first)
+        }
+    }
+
+    /// Reads a name. One without a realm is in this context's.
+    pub fn principal(&self, name: impl AsRef<[u8]>) -> Result<Principal<'_>> {
+        let (name, mut raw) = (c_string(name.as_ref())?, null_mut());
+        // SAFETY: the context is live, and the result is owned by the `Principal`.
+        self.check(unsafe { (self.api.krb5_parse_name)(self.raw, name.as_ptr(), &mut raw) })?;
+        Ok(Principal { context: self, raw })
+    }
+
+    /// The name of a C principal.
+    ///
+    /// # Safety
+    /// `principal` is null or a valid `krb5_principal`.
+    pub unsafe fn name_of(&self, principal: *const c_void) -> Result<PrincipalName> {
+        let mut text = null_mut();
+        // SAFETY: the library refuses a null principal and only reads another. On success `text`
+        // is a C string of ours, which is copied and then freed.
+        unsafe {
+            self.check((self.api.krb5_unparse_name)(self.raw, principal.cast_mut(), &mut text))?;
+            let name = PrincipalName::parse(CStr::from_ptr(text).to_bytes());
+            (self.api.krb5_free_unparsed_name)(self.raw, text);
+            name.map_err(|invalid| Error::Unusable(invalid.to_string()))
+        }
+    }
+
+    /// Takes charge of a C principal.
+    ///
+    /// # Safety
+    /// `raw` is null or a `krb5_principal` that nothing else will use or free.
+    pub unsafe fn adopt_principal(&self, raw: *mut c_void) -> Principal<'_> {
+        Principal { context: self, raw }
+    }
+
+    /// Gives the words that the host program will show for an error code.
+    pub fn set_error_message(&self, code: i32, message: &str) {
+        let message = c_string(message.replace('\0', " ")).unwrap_or_default();
+        // SAFETY: the format takes exactly one C string.
+        unsafe {
+            (self.api.krb5_set_error_message)(self.raw, code, c"%s".as_ptr(), message.as_ptr())
+        };
+    }
+
+    /// Tells libkdb5 that a module has the database open, which kadmind's key lookups check.
+    pub fn mark_database_open(&self) -> Result<()> {
+        // SAFETY: the context is live. Only the module that sets this pointer ever follows it.
+        self.check(unsafe {
+            (sys::Kdb5::get()?.krb5_db_set_context)(self.raw, std::ptr::dangling_mut())
+        })
+    }
+
+    /// Writes a line where the host program writes its own: its log, or standard error.
+    pub fn log_to_host(message: &str) {
+        if let (Ok(api), Ok(message)) = (Krb5::get(), c_string(message)) {
+            // SAFETY: the format takes exactly one C string.
+            unsafe { (api.com_err)(c"kreplica".as_ptr(), 0, c"%s".as_ptr(), message.as_ptr()) };
+        }
+    }
+
+    pub(crate) fn check(&self, code: Code) -> Result<()> {
+        if code == 0 {
+            return Ok(());
+        }
+        // SAFETY: the context is live or null, either of which is allowed. The result is always
+        // a C string, which is copied and then freed.
+        unsafe {
+            let text = (self.api.krb5_get_error_message)(self.raw, code);
+            let message = Escaped(CStr::from_ptr(text).to_bytes()).to_string();
+            (self.api.krb5_free_error_message)(self.raw, text);
+            Err(Error::Library { code, message })
+        }
+    }
+}
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        // SAFETY: it is ours or null, and all that was made from it borrowed it and is gone.
+        unsafe { (self.api.krb5_free_context)(self.raw) };
+    }
+}
+
+/// A `krb5_principal`.
+pub struct Principal<'c> {
+    context: &'c Context,
+    pub(crate) raw: Handle,
+}
+
+impl Principal<'_> {
+    /// Its name.
+    pub fn name(&self) -> Result<PrincipalName> {
+        // SAFETY: the principal is ours.
+        unsafe { self.context.name_of(self.raw) }
+    }
+
+    /// Hands it to a C caller, who will free it.
+    pub fn into_raw(self) -> *mut c_void {
+        ManuallyDrop::new(self).raw
+    }
+}
+
+impl Drop for Principal<'_> {
+    fn drop(&mut self) {
+        // SAFETY: it is ours or null.
+        unsafe { (self.context.api.krb5_free_principal)(self.context.raw, self.raw) };
+    }
+}

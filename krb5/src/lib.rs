@@ -1,0 +1,18 @@
+//! Safe wrappers over the system's MIT Kerberos libraries, which are opened at run time so that
+//! kreplica builds and runs where they are absent. All Kerberos cryptography is theirs.
+//!
+//! This crate is internal to kreplica; its interface may change with any release.
+
+#![allow(unsafe_code)]
+
+mod config;
+mod context;
+mod credentials;
+mod error;
+mod library;
+mod sys;
+
+pub use config::KdcConfig;
+pub use context::{Context, Principal};
+pub use credentials::{Cache, Keytab};
+pub use error::{Error, Result};
