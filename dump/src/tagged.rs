@@ -1,6 +1,6 @@
 //! Tagged ("TL") values, and the meaning of the common ones.
 
-use crate::{Octets, PolicyName, Principal, Timestamp};
+use crate::{Octets, PolicyName, Principal, PrincipalName, Timestamp};
 
 /// A tagged value of a principal or policy.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,6 +68,20 @@ impl Principal {
     /// When the password was last changed.
     pub fn last_password_change(&self) -> Timestamp {
         self.tl_time(TlData::LAST_PASSWORD_CHANGE)
+    }
+
+    /// When the principal was last modified, and by whom.
+    pub fn last_modification(&self) -> Option<(Timestamp, PrincipalName)> {
+        let (time, name) = self.tl(TlData::LAST_MODIFIER)?.split_first_chunk()?;
+        Some((
+            Timestamp(u32::from_le_bytes(*time)),
+            PrincipalName::parse(name.strip_suffix(&[0])?).ok()?,
+        ))
+    }
+
+    /// The principal that this one is an alias of.
+    pub fn alias_target(&self) -> Option<PrincipalName> {
+        PrincipalName::parse(self.tl(TlData::ALIAS_TARGET)?.strip_suffix(&[0])?).ok()
     }
 
     fn tl_time(&self, kind: i16) -> Timestamp {

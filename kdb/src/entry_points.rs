@@ -131,7 +131,8 @@ guarded! {
     fn get_principal(raw as context, name: RawPrincipal, _flags: c_uint, out: *mut *mut DbEntry) {
         let out = out.as_mut().ok_or_else(null)?;
         *out = std::ptr::null_mut();
-        if let Record::Principal(principal) = registry::session(raw)?.get(&Name::Principal(context.name_of(name)?))? {
+        let found = registry::session(raw)?.get(&Name::Principal(context.name_of(name)?));
+        if let Record::Principal(principal) = found.map_err(Failure::into_unavailable)? {
             *out = OwnedEntry::new(context, &principal)?.into_raw();
         }
         Ok(())
@@ -208,7 +209,8 @@ guarded! {
         // The KDC logs this if the check fails, and needs it set then.
         let before = std::mem::replace(status, c"LOCKOUT_CHECK_FAILED".as_ptr());
         let (session, name) = (registry::session(raw)?, context.name_of(client.as_ref().ok_or_else(null)?.princ)?);
-        if session.store()?.check_login(&name, session.switches, Timestamp(now))?.is_some() {
+        let lock = session.store().and_then(|store| Ok(store.check_login(&name, session.switches, Timestamp(now))?));
+        if lock.inspect_err(|failure| failure.log("cannot check for a lockout"))?.is_some() {
             *status = c"LOCKED_OUT".as_ptr();
             return Err(Failure { code: KRB5KDC_ERR_CLIENT_REVOKED, message: None });
         }
@@ -236,18 +238,16 @@ unsafe extern "C" fn audit_as_req(
     unsafe {
         let Some(client) = client.as_ref() else { return };
         guard(raw, |context| {
-            let (session, name) = (registry::session(raw)?, context.name_of(client.princ)?);
-            let recorded = session.store().and_then(|store| {
-                Ok(store.record_login(&name, attempt, session.switches, Timestamp(now))?)
-            });
-            // This call has no result, so only the log can tell.
-            if let Err(failure) = recorded {
-                tracing::warn!(
-                    "cannot record a login of {name}: {}",
-                    failure.message.unwrap_or_default()
-                );
-            }
-            Ok(())
+            let record = || {
+                let (session, name) = (registry::session(raw)?, context.name_of(client.princ)?);
+                Ok(session.store()?.record_login(
+                    &name,
+                    attempt,
+                    session.switches,
+                    Timestamp(now),
+                )?)
+            };
+            record().inspect_err(|failure: &Failure| failure.log("cannot record a login"))
         });
     }
 }

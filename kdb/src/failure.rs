@@ -18,6 +18,23 @@ impl Failure {
         Self { code, message: Some(message.to_string()) }
     }
 
+    /// For a call whose words the host would drop.
+    pub fn log(&self, what: &str) {
+        tracing::warn!(
+            "{what}: {}",
+            self.message.clone().unwrap_or_else(|| format!("error {}", self.code))
+        );
+    }
+
+    /// Only this code makes a KDC tell its client to try another one.
+    pub fn into_unavailable(self) -> Self {
+        if self.message.is_none() {
+            return self;
+        }
+        self.log("cannot look a principal up");
+        Self { code: KRB5_KDB_CANTLOCK_DB, ..self }
+    }
+
     pub fn invalid(message: impl ToString) -> Self {
         Self::new(libc::EINVAL, message)
     }

@@ -8,6 +8,8 @@ pub fn install() {
     let logger = tracing_subscriber::fmt().without_time().with_target(false).with_level(false);
     // It fails only if it is installed already, when the host loads the module a second time.
     let _ = logger.with_max_level(tracing::Level::WARN).with_writer(|| HostLog).try_init();
+    // A daemon's standard error leads nowhere. The hook is this library's own, not the host's.
+    std::panic::set_hook(Box::new(|panic| Context::log_to_host(&panic.to_string())));
 }
 
 /// Takes a whole event with each write.

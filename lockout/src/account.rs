@@ -64,8 +64,8 @@ impl From<&Policy> for Rules {
 impl Rules {
     /// The lock that so many failures, the last of them at `since`, put in force at `now`.
     pub fn lock(&self, failures: u32, since: Timestamp, now: Timestamp) -> Option<Lock> {
-        let until = (self.lockout_duration != 0)
-            .then(|| Timestamp(since.0.saturating_add(self.lockout_duration)));
+        let until =
+            (self.lockout_duration != 0).then(|| Timestamp(after(since, self.lockout_duration)));
         let holds = self.max_failures != 0
             && failures >= self.max_failures
             && until.is_none_or(|until| now < until);
@@ -74,7 +74,7 @@ impl Rules {
 
     /// Whether a failure at `now` starts a new count because the one before is too long ago.
     pub fn has_interval_passed(&self, last_failed: Timestamp, now: Timestamp) -> bool {
-        self.failure_interval != 0 && now.0 > last_failed.0.saturating_add(self.failure_interval)
+        self.failure_interval != 0 && now.0 > after(last_failed, self.failure_interval)
     }
 }
 
@@ -130,6 +130,11 @@ impl Account {
     }
 }
 
+/// kadmin accepts a negative time, and MIT adds it with its sign.
+fn after(time: Timestamp, seconds: u32) -> u32 {
+    time.0.saturating_add_signed(seconds.cast_signed())
+}
+
 #[cfg(test)]
 mod tests {
     use super::Attempt::*;
@@ -164,8 +169,11 @@ mod tests {
 
     #[test]
     fn a_duration_of_zero_or_past_2106_does_not_run_out() {
-        for duration in [0, u32::MAX] {
-            assert!(is_locked(after(account(1, 0, duration), ON, &[(Failure, 100)]), u32::MAX - 1));
+        for duration in [0, i32::MAX.cast_unsigned()] {
+            assert!(is_locked(
+                after(account(1, 0, duration), ON, &[(Failure, 3 << 30)]),
+                u32::MAX - 1
+            ));
         }
     }
 

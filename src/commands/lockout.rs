@@ -39,8 +39,16 @@ impl Lockout {
         let (snapshot, switches, now) =
             (store.snapshot()?, self.database.switches(&store), Timestamp::now());
         let find = |text: &OsString| {
-            let name = database::principal_name(&snapshot, text)?;
-            snapshot.principal(&name)?.with_context(|| format!("there is no principal {name}"))
+            let mut name = database::principal_name(&snapshot, text)?;
+            // Failures count against an alias's target. MIT follows ten of them.
+            for _ in 0..=10 {
+                let principal = snapshot
+                    .principal(&name)?
+                    .with_context(|| format!("there is no principal {name}"))?;
+                let Some(target) = principal.alias_target() else { return Ok(principal) };
+                name = target;
+            }
+            anyhow::bail!("the aliases that lead to {name} go round in a circle")
         };
         match self.action {
             Action::List => list(&snapshot, switches, now),

@@ -10,12 +10,13 @@
 //! so no damage to it can crash a KDC.
 
 use std::fs::{self, File};
-use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
 
 use kreplica_dump::{Counters, Timestamp};
+use rustix::fs::{FlockOperation, flock};
 
 use crate::row::{RowHeader, checksum, counter_words, counters, words};
 use crate::{Error, Result};
@@ -31,7 +32,7 @@ pub(crate) struct CountersFile {
     path: PathBuf,
     store_id: u64,
     /// The open file and its inode. The mutex does among threads what `flock` does among processes.
-    file: Mutex<(File, u64)>,
+    file: Mutex<Option<(File, u64)>>,
 }
 
 /// The counters in force for a record, and the generation that they belong to.
@@ -43,27 +44,24 @@ pub(crate) struct Current {
 
 impl CountersFile {
     pub fn open(path: PathBuf, store_id: u64) -> Result<Self> {
-        let file = Mutex::new(open_file(&path).map_err(Error::file(&path))?);
-        let this = Self { path, store_id, file };
-        let version = this.locked(|file| {
-            if file.metadata()?.len() == 0 {
-                file.write_all_at(&this.header(), 0)?;
+        let this = Self { path, store_id, file: Mutex::new(None) };
+        match this.locked(|file| Ok(this.unpack(&read_cell(file, 0)?))) {
+            Ok(Some([MAGIC, newer, ..])) if newer > FORMAT_VERSION => {
+                return Err(Error::NewerFormat(this.path, newer));
             }
-            match this.unpack(&read_cell(file, 0)?) {
-                Some([MAGIC, version, ..]) => Ok(version),
-                _ => this.repair(file).map(|()| FORMAT_VERSION),
-            }
-        })?;
-        if version == FORMAT_VERSION {
-            Ok(this)
-        } else {
-            Err(Error::NewerFormat(this.path, version))
+            Ok(_) => {}
+            Err(error) => tracing::warn!("{error}; logins cannot be recorded"),
         }
+        Ok(this)
     }
 
-    pub fn get(&self, name: &[u8], row: &RowHeader) -> Result<Current> {
-        let cell = self.file().and_then(|file| read_cell(&file.0, index(row)));
-        self.interpret(&cell.map_err(Error::file(&self.path))?, name, row)
+    /// If the file cannot be read, the record's own counters stand in, so that a KDC goes on.
+    pub fn get(&self, name: &[u8], row: &RowHeader) -> Current {
+        let cell = self.with_file(|file| read_cell(file, index(row)));
+        cell.and_then(|cell| self.interpret(&cell, name, row)).unwrap_or_else(|error| {
+            tracing::warn!("{error}; using the counters as last loaded or reset");
+            current([0; 7], name, row)
+        })
     }
 
     pub fn update(
@@ -79,15 +77,18 @@ impl CountersFile {
                 let [success, failed, count] = counter_words(changed);
                 let owner = crc32fast::hash(name);
                 let cell = self.pack([owner, current.generation, success, failed, count, 0, 0]);
+                let grows = index(row) >= cell_count(file)?;
                 file.write_all_at(&cell, index(row) * CELL_BYTES as u64)?;
+                if grows {
+                    self.write_header(file)?;
+                }
             }
             Ok(changed)
         })
     }
 
     pub fn sync(&self) -> Result<()> {
-        let file = self.file().and_then(|file| file.0.try_clone());
-        file.and_then(|file| file.sync_data()).map_err(Error::file(&self.path))
+        self.with_file(File::try_clone)?.sync_data().map_err(Error::file(&self.path))
     }
 
     /// A reader for walks over many records, which reads the file in blocks.
@@ -113,7 +114,7 @@ impl CountersFile {
 
     /// Sets a copy aside, then clears every cell that fails its checksum.
     fn repair(&self, file: &File) -> io::Result<()> {
-        let aside = self.path.with_added_extension(format!("damaged-{}", Timestamp::now().0));
+        let aside = self.aside();
         let kept = match fs::copy(&self.path, &aside) {
             Ok(_) => format!("it was set aside as {}", aside.display()),
             Err(error) => format!("it could not be set aside ({error})"),
@@ -131,35 +132,74 @@ impl CountersFile {
                 }
             }
         }
-        file.write_all_at(&self.header(), 0)
+        self.write_header(file)
     }
 
-    /// The file that is at the path now, so that all processes agree after it is removed.
-    fn file(&self) -> io::Result<MutexGuard<'_, (File, u64)>> {
-        let mut file = self.file.lock().unwrap_or_else(PoisonError::into_inner);
-        if !fs::metadata(&self.path).is_ok_and(|metadata| metadata.ino() == file.1) {
-            *file = open_file(&self.path)?;
-            if file.0.metadata()?.len() == 0 {
-                file.0.write_all_at(&self.header(), 0)?;
+    /// Works on the file that is at the path now, so that all processes agree after it is removed.
+    fn with_file<T>(&self, work: impl FnOnce(&File) -> io::Result<T>) -> Result<T> {
+        let mut held = self.file.lock().unwrap_or_else(PoisonError::into_inner);
+        let inode = fs::metadata(&self.path).map(|metadata| metadata.ino()).ok();
+        let current = match held.take().filter(|(_, open)| Some(*open) == inode) {
+            Some(current) => Ok(current),
+            None => self
+                .open_file()
+                .and_then(|file| Ok((file.metadata()?.ino(), file)))
+                .map(|(inode, file)| (file, inode)),
+        };
+        current.and_then(|current| work(&held.insert(current).0)).map_err(Error::file(&self.path))
+    }
+
+    fn open_file(&self) -> io::Result<File> {
+        let open = || File::options().read(true).write(true).open(&self.path);
+        match open() {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::IsADirectory | ErrorKind::PermissionDenied
+                ) =>
+            {
+                let aside = self.aside();
+                fs::rename(&self.path, &aside).or(Err(error.kind()))?;
+                tracing::warn!(
+                    "{}: {error}; it was set aside as {}",
+                    self.path.display(),
+                    aside.display()
+                );
             }
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            opened => return opened,
         }
-        Ok(file)
+        // It appears with its header, so an empty file is always a damaged one.
+        let new = tempfile::NamedTempFile::new_in(self.path.parent().unwrap_or(&self.path))?;
+        self.write_header(new.as_file())?;
+        // If another process was quicker, its file is as good.
+        new.persist_noclobber(&self.path).or_else(|_| open())
     }
 
     fn locked<T>(&self, work: impl FnOnce(&File) -> io::Result<T>) -> Result<T> {
-        let attempt = || {
-            let file = &self.file()?.0;
-            rustix::io::retry_on_intr(|| {
-                rustix::fs::flock(file, rustix::fs::FlockOperation::LockExclusive)
-            })?;
-            let result = work(file);
+        self.with_file(|file| {
+            rustix::io::retry_on_intr(|| flock(file, FlockOperation::LockExclusive))?;
+            let result = self.check_header(file).and_then(|()| work(file));
             file.unlock().and(result)
-        };
-        attempt().map_err(Error::file(&self.path))
+        })
     }
 
-    fn header(&self) -> Cell {
-        self.pack([MAGIC, FORMAT_VERSION, 0, 0, 0, 0, 0])
+    fn check_header(&self, file: &File) -> io::Result<()> {
+        match self.unpack(&read_cell(file, 0)?) {
+            Some([MAGIC, newer, ..]) if newer > FORMAT_VERSION => Ok(()),
+            Some([MAGIC, _, cells, ..]) if u64::from(cells) <= cell_count(file)? => Ok(()),
+            _ => self.repair(file),
+        }
+    }
+
+    /// The header counts the cells, so that a file that is cut short is noticed.
+    fn write_header(&self, file: &File) -> io::Result<()> {
+        let cells = cell_count(file)?.try_into().unwrap_or(u32::MAX);
+        file.write_all_at(&self.pack([MAGIC, FORMAT_VERSION, cells, 0, 0, 0, 0]), 0)
+    }
+
+    fn aside(&self) -> PathBuf {
+        self.path.with_added_extension(format!("damaged-{}", Timestamp::now().0))
     }
 
     /// The store's id is in the checksum, so that another store's file counts as damaged.
@@ -195,8 +235,7 @@ impl Scan<'_> {
         let block = match &mut self.blocks[(number % Self::CACHED_BLOCKS) as usize] {
             Some((cached, block)) if *cached == number => block,
             stale => {
-                let block = self.file.file().and_then(|file| read_block(&file.0, number));
-                &mut stale.insert((number, block.map_err(Error::file(&self.file.path))?)).1
+                &mut stale.insert((number, self.file.with_file(|file| read_block(file, number))?)).1
             }
         };
         self.file.interpret(&block[offset as usize], name, row)
@@ -217,16 +256,8 @@ fn index(row: &RowHeader) -> u64 {
     u64::from(row.slot) + 1
 }
 
-fn open_file(path: &Path) -> io::Result<(File, u64)> {
-    let file = File::options()
-        .read(true)
-        .write(true)
-        .create(true)
-        .truncate(false)
-        .mode(0o600)
-        .open(path)?;
-    let inode = file.metadata()?.ino();
-    Ok((file, inode))
+fn cell_count(file: &File) -> io::Result<u64> {
+    Ok(file.metadata()?.len() / CELL_BYTES as u64)
 }
 
 fn read_cell(file: &File, index: u64) -> io::Result<Cell> {

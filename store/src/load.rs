@@ -75,8 +75,11 @@ impl Transaction<'_> {
         if reader.header().format.is_iprop() {
             options.overwrite = Overwrite::NOTHING;
         }
-        if !self.state.has_data() {
+        // Even the primary's own dump would overwrite a replica's counters.
+        if options.extent == Extent::Full || !self.state.has_data() {
             self.check_author()?;
+        }
+        if !self.state.has_data() {
             self.log.restart(&self.state);
         }
         let mut comparison = Comparison::new(self, reader.file(), options)?;

@@ -89,7 +89,7 @@ impl Store {
 
     /// Forces recorded logins to disk. Recording one does not wait for that.
     pub fn sync_counters(&self) -> Result<()> {
-        self.0.counters.sync()
+        self.check_in_place().and_then(|()| self.0.counters.sync())
     }
 }
 

@@ -191,7 +191,7 @@ impl Store {
     pub(crate) fn read_record(&self, txn: &RoTxn<'_>, name: &Name) -> Result<Option<Record>> {
         let Some(row) = self.read_row(txn, name.kind(), name.as_bytes())? else { return Ok(None) };
         let counters = match name {
-            Name::Principal(name) => self.0.counters.get(name.as_bytes(), &row.header)?.counters,
+            Name::Principal(name) => self.0.counters.get(name.as_bytes(), &row.header).counters,
             Name::Policy(_) => Counters::default(),
         };
         let mut record = name.clone().blank_record();

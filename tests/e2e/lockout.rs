@@ -103,9 +103,10 @@ fn the_scenarios_give_the_same_answers_as_db2() {
                 "-maxfailure 1",
                 vec![Bad, Admin("modprinc -maxlife 1h"), Good, Admin("delpol"), Good],
             ),
+            ("-maxfailure 1 -lockoutduration -5", vec![Bad, Good]),
         ],
     );
-    let expected: [&[_]; 7] = [
+    let expected: [&[_]; 8] = [
         &[
             (Wrong, 1),
             (Ok, 0),
@@ -122,6 +123,7 @@ fn the_scenarios_give_the_same_answers_as_db2() {
         &[(Wrong, 0), (Wrong, 0), (Ok, 0)],
         &[(Wrong, 1), (Locked, 1), (Ok, 0)],
         &[(Wrong, 1), (Locked, 1), (Ok, 0)],
+        &[(Wrong, 1), (Ok, 0)],
     ];
     assert_eq!(seen.iter().map(|seen| answers(seen)).collect::<Vec<_>>(), expected);
 }

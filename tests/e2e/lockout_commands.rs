@@ -70,6 +70,8 @@ fn status_says_whether_why_and_until_when() {
     );
     host.configure(&host, "kreplica", "", "disable_lockout = true");
     assert_eq!(standing(&host, "bob")["reason"], "kdc.conf sets disable_lockout");
+    host.load(fixture("mit-1.22/v7.dump"));
+    assert_eq!(standing(&host, "ally")["name"], "alice@EXAMPLE.COM");
     host.kreplica("lockout status nobody").refused("there is no principal nobody@EXAMPLE.COM");
 }
 

@@ -121,6 +121,9 @@ fn a_damaged_counters_file_is_set_aside_and_the_kdc_goes_on() {
 
     std::fs::write(&counters, [0xff; 8192]).unwrap();
     lock_out(&host, "alice");
+    std::fs::write(&counters, &read(&counters)[..32]).unwrap();
+    lock_out(&host, "alice");
+    assert_eq!(host.krb5_log().matches("is damaged").count(), 3);
     std::fs::remove_file(&counters).unwrap();
     lock_out(&host, "alice");
     assert_eq!(host.failures("alice"), 3);

@@ -55,6 +55,9 @@ fn a_lock_stays_on_its_replica_until_the_primary_unlocks() {
     replica.catch_up_with(&primary);
     assert_eq!(replica.kinit("alice", "pw"), Login::Locked);
 
+    primary.kreplica("dump ../replica/copy").ok();
+    assert_has(&replica.mit("kdb5_util load copy").exits(1).err, "read-only replica");
+
     drop(daemon);
     primary.kadmin("modprinc -maxlife 2h alice");
     primary.trim_log();
