@@ -22,11 +22,21 @@ pub struct Database {
 
 impl Database {
     pub fn name(&self) -> Result<PathBuf> {
-        let configured = || self.with_config(|config| config.database_name());
+        let configured = || self.with_config(|config| Ok(config.database_name()?));
         self.name
             .clone()
             .map_or_else(configured, Ok)
             .context("cannot find the database; give it with -d")
+    }
+
+    /// Takes the value of MIT's `-x`.
+    pub fn take_argument(&mut self, argument: &OsStr) -> Result<()> {
+        let name = argument.as_bytes().strip_prefix(b"dbname=");
+        let name = name.with_context(|| {
+            format!("the store has no argument {}; it takes dbname=PATH", argument.display())
+        })?;
+        self.name = Some(OsStr::from_bytes(name).into());
+        Ok(())
     }
 
     pub fn open(&self) -> Result<Store> {
@@ -46,11 +56,8 @@ impl Database {
         self.with_config(read).unwrap_or_default()
     }
 
-    pub fn with_config<T>(
-        &self,
-        read: impl FnOnce(&KdcConfig<'_>) -> kreplica_krb5::Result<T>,
-    ) -> Result<T> {
-        Ok(read(&KdcConfig::of(&Context::new(self.realm.as_deref())?)?)?)
+    pub fn with_config<T>(&self, read: impl FnOnce(&KdcConfig<'_>) -> Result<T>) -> Result<T> {
+        read(&KdcConfig::of(&Context::new(self.realm.as_deref())?)?)
     }
 }
 

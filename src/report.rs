@@ -4,8 +4,6 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use tracing::Level;
-
 /// How a command that did not fail ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
@@ -50,26 +48,4 @@ pub fn failure(program: &str, error: &anyhow::Error, code: ExitCode) -> ExitCode
     }
     note(format_args!("{program}: {error:#}"));
     code
-}
-
-/// Shows the libraries' warnings, for a command that ends.
-pub fn log_warnings() {
-    logger(Level::WARN).without_time().init();
-}
-
-/// Shows what a daemon does, with times.
-pub fn log_activity() {
-    logger(Level::INFO).init();
-}
-
-type Logger = tracing_subscriber::fmt::SubscriberBuilder<
-    tracing_subscriber::fmt::format::DefaultFields,
-    tracing_subscriber::fmt::format::Format,
-    tracing::level_filters::LevelFilter,
-    fn() -> io::Stderr,
->;
-
-fn logger(level: Level) -> Logger {
-    let builder = tracing_subscriber::fmt().log_internal_errors(false).with_target(false);
-    builder.with_max_level(level).with_writer(io::stderr)
 }

@@ -7,6 +7,7 @@
 mod bulk;
 mod logins;
 mod measure;
+mod mit;
 mod replication;
 
 use std::path::PathBuf;
@@ -17,8 +18,12 @@ use crate::measure::{Cost, cost};
 
 type Section = (&'static str, fn(&Bench));
 
-const SECTIONS: &[Section] =
-    &[("bulk", bulk::run), ("replication", replication::run), ("logins", logins::run)];
+const SECTIONS: &[Section] = &[
+    ("bulk", bulk::run),
+    ("replication", replication::run),
+    ("logins", logins::run),
+    ("mit", mit::run),
+];
 
 /// What every section starts from.
 struct Bench {
@@ -51,6 +56,10 @@ impl Bench {
 fn main() {
     if std::env::args().any(|argument| argument == logins::CLIENT) {
         return logins::client();
+    }
+    if let Some(mut again) = kreplica_testbed::isolate() {
+        again.command.args(std::env::args().skip(1));
+        std::process::exit(again.spawn().wait().unwrap().code().unwrap_or(1));
     }
     let mut arguments = std::env::args().skip(1).filter(|argument| argument != "--bench");
     let (mut principals, mut chosen) = (1_000_000, Vec::new());

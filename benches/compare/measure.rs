@@ -33,11 +33,7 @@ pub fn cost(host: &Host, run: Run) -> Cost {
         std::thread::sleep(Duration::from_millis(4));
     }
     let time = start.elapsed();
-    assert!(
-        matches!(process.wait().code(), Some(0 | 1)) && !process.log().contains("error"),
-        "{}",
-        process.log()
-    );
+    assert!(process.wait().success(), "{}", process.log());
     Cost { time, heap_mib: heap_kib.div_ceil(1024) }
 }
 

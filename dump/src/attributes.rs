@@ -1,5 +1,33 @@
 use std::ops::BitOr;
 
+/// By bit number.
+const NAMES: [&str; 24] = [
+    "DISALLOW_POSTDATED",
+    "DISALLOW_FORWARDABLE",
+    "DISALLOW_TGT_BASED",
+    "DISALLOW_RENEWABLE",
+    "DISALLOW_PROXIABLE",
+    "DISALLOW_DUP_SKEY",
+    "DISALLOW_ALL_TIX",
+    "REQUIRES_PRE_AUTH",
+    "REQUIRES_HW_AUTH",
+    "REQUIRES_PWCHANGE",
+    "",
+    "",
+    "DISALLOW_SVR",
+    "PWCHANGE_SERVICE",
+    "SUPPORT_DESMD5",
+    "NEW_PRINC",
+    "",
+    "",
+    "",
+    "",
+    "OK_AS_DELEGATE",
+    "OK_TO_AUTH_AS_DELEGATE",
+    "NO_AUTH_DATA_REQUIRED",
+    "LOCKDOWN_KEYS",
+];
+
 /// A principal's flags. Bits that this crate has no name for are kept.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Attributes(pub u32);
@@ -9,6 +37,16 @@ impl Attributes {
     pub const DISALLOW_ALL_TIX: Self = Self(0x40);
     /// The client must prove its password first. Lockout depends on this.
     pub const REQUIRES_PREAUTH: Self = Self(0x80);
+
+    /// The flags that are set, by MIT's names. One without a name is shown like `0x00000400`.
+    pub fn names(self) -> impl Iterator<Item = String> {
+        (0..32).filter(move |bit| self.0 & 1 << bit != 0).map(Self::name_of_bit)
+    }
+
+    pub(crate) fn name_of_bit(bit: usize) -> String {
+        let name = NAMES.get(bit).filter(|name| !name.is_empty());
+        name.map_or_else(|| format!("{:#010x}", 1u32 << bit), |&name| name.into())
+    }
 
     /// Whether every flag of `other` is set.
     pub fn contains(self, other: Self) -> bool {

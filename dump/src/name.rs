@@ -63,6 +63,12 @@ impl PrincipalName {
         split(&self.0).0
     }
 
+    /// The host of a name like `SERVICE/HOST`, if it is that service's.
+    pub fn host_of(&self, service: &str) -> Option<Vec<u8>> {
+        let [first, host] = self.components().try_into().ok()?;
+        (first == service.as_bytes()).then_some(host)
+    }
+
     /// The realm, without escapes.
     pub fn realm(&self) -> Vec<u8> {
         split(&self.0).1

@@ -12,6 +12,16 @@ pub enum Record {
     Policy(Policy),
 }
 
+impl Record {
+    /// The principal, if that is what it is.
+    pub fn into_principal(self) -> Option<Principal> {
+        match self {
+            Self::Principal(principal) => Some(principal),
+            Self::Policy(_) => None,
+        }
+    }
+}
+
 /// A user or service, with its keys. Start a new one from `Principal::default()`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

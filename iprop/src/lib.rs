@@ -9,6 +9,7 @@ mod backoff;
 mod codec;
 mod history;
 mod local;
+pub mod mit;
 mod name;
 mod replicated;
 mod update;

@@ -1,3 +1,5 @@
+use std::collections::BTreeSet;
+
 use kreplica_dump::{Attributes, Counters, Octets, Policy, Principal, Record, Timestamp, TlData};
 
 use crate::codec::{Decoder, Encoder};
@@ -54,6 +56,22 @@ impl Replicated {
     /// The encoding of all but the name.
     pub fn body(&self) -> &[u8] {
         &self.body
+    }
+
+    /// Whether the record that `old_body` encodes has a tagged value or extra data that this lacks.
+    pub fn removes_value_of(&self, old_body: &[u8]) -> Result<bool, Malformed> {
+        let old = Self { name: self.name.clone(), body: old_body.into() };
+        let (Record::Principal(old), Record::Principal(new)) =
+            (old.to_record()?, self.to_record()?)
+        else {
+            return Ok(false);
+        };
+        let kinds = |principal: &Principal| {
+            principal.tl_data.iter().map(|value| value.kind).collect::<BTreeSet<_>>()
+        };
+        Ok(old.extra_data != new.extra_data
+            || new.tl_data.len() < old.tl_data.len()
+            || !kinds(&old).is_subset(&kinds(&new)))
     }
 
     /// The record, with no local state.

@@ -13,6 +13,10 @@ pub struct Update {
     pub change: Change,
     /// Whether it is the last of its transaction.
     pub ends_commit: bool,
+    /// Whether the record lost a tagged value or its extra data, which MIT's iprop cannot say.
+    pub removes_value: bool,
+    /// Its position in a stock primary's log, if that is where it came from.
+    pub mit_position: Option<Position>,
 }
 
 /// What an update does. Its effect does not depend on what was there before.
@@ -46,6 +50,8 @@ impl From<&Update> for proto::Update {
                 Change::Delete(_) => None,
             },
             ends_commit: update.ends_commit,
+            removes_value: update.removes_value,
+            mit_position: update.mit_position.map(Into::into),
         }
     }
 }
@@ -61,7 +67,13 @@ impl TryFrom<proto::Update> for Update {
             Some(body) => Change::Put(Replicated::decode(name, body)?),
             None => Change::Delete(name),
         };
-        Ok(Self { position: position.into(), change, ends_commit: message.ends_commit })
+        Ok(Self {
+            position: position.into(),
+            change,
+            ends_commit: message.ends_commit,
+            removes_value: message.removes_value,
+            mit_position: message.mit_position.map(Into::into),
+        })
     }
 }
 

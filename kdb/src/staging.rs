@@ -8,7 +8,7 @@ use std::io::{self, Seek};
 use std::path::Path;
 
 use kreplica_dump::{Format, Reader, Record, Writer};
-use kreplica_store::{Author, Extent, LoadOptions, Overwrite, Store};
+use kreplica_store::{Author, Extent, Guard, LoadOptions, Overwrite, Store};
 
 use crate::failure::{Failure, Result};
 
@@ -33,8 +33,10 @@ impl Staging {
         file.rewind().map_err(failure)?;
         let mut reader = Reader::new(file, "the dump").map_err(kreplica_store::Error::from)?;
         let mut transaction = store.begin(Author::Local)?;
-        transaction
-            .load(&mut reader, LoadOptions { extent: Extent::Full, overwrite: self.overwrite })?;
+        transaction.load(
+            &mut reader,
+            LoadOptions { extent: Extent::Full(Guard::None), overwrite: self.overwrite },
+        )?;
         Ok(transaction.commit().map(drop)?)
     }
 }

@@ -1,4 +1,6 @@
+use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use crate::Allow;
 
@@ -13,6 +15,8 @@ pub struct Config {
     pub upstream: Option<Upstream>,
     /// Where it feeds native replicas.
     pub listen: Option<Listen>,
+    /// Where it feeds stock replicas.
+    pub iprop_listen: Option<IpropListen>,
     /// Whether it offers the extended full resync.
     pub resync_ext: ResyncExt,
 }
@@ -27,6 +31,77 @@ pub enum Upstream {
         /// The name that its certificate must have, if that is not `HOST`.
         name: Option<String>,
     },
+    /// A host that speaks MIT's protocols.
+    Mit(MitUpstream),
+}
+
+/// A primary that pushes with kprop, and perhaps answers iprop.
+#[derive(Clone, Debug)]
+pub struct MitUpstream {
+    /// The realm.
+    pub realm: String,
+    /// The primary's host name, for messages.
+    pub primary: Option<String>,
+    /// The keytab, if not the system's.
+    pub keytab: Option<OsString>,
+    /// `kpropd.acl`.
+    pub acl: PathBuf,
+    /// Where pushes come from.
+    pub pushes: Pushes,
+    /// Where to keep a copy of each dump.
+    pub copy: Option<PathBuf>,
+    /// When the daemon ends.
+    pub lifetime: Lifetime,
+    /// How to poll for updates.
+    pub iprop: Option<IpropUpstream>,
+}
+
+/// Where kprop connects.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pushes {
+    /// This port, on every address.
+    Port(u16),
+    /// It has connected already, and is standard input. The daemon ends after it.
+    Inetd,
+}
+
+/// When a replica of a stock primary ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lifetime {
+    /// On a signal.
+    UntilStopped,
+    /// After one push, or with iprop once it is up to date.
+    Once,
+}
+
+/// A stock kadmind to poll.
+#[derive(Clone, Debug)]
+pub struct IpropUpstream {
+    /// Its host name, which is also in its `kiprop/` principal.
+    pub host: String,
+    /// `iprop_port`.
+    pub port: u16,
+    /// The principal to poll as, if not this host's in the keytab.
+    pub principal: Option<String>,
+    /// The time between polls.
+    pub poll: Duration,
+    /// How long to wait for a promised dump.
+    pub resync_timeout: Duration,
+}
+
+/// The iprop listener.
+#[derive(Clone, Debug)]
+pub struct IpropListen {
+    /// `ADDRESS:PORT`.
+    pub address: String,
+    /// The realm.
+    pub realm: String,
+    /// It has the `kiprop/` key to answer with, and the `host/` key to push with.
+    pub keytab: PathBuf,
+    /// `kadm5.acl`.
+    pub acl: PathBuf,
+    /// The port of the replicas' kpropd.
+    pub kprop_port: u16,
 }
 
 /// The native listener.

@@ -20,7 +20,7 @@ use crate::gate::{self, Gate};
 use crate::ledger::Ledger;
 use crate::observe::Live;
 use crate::tls::Identity;
-use crate::{Config, Upstream, commits, control, native};
+use crate::{Config, Upstream, commits, control, mit, native};
 
 const TIDY_EVERY: Duration = Duration::from_secs(2);
 /// How long a stop waits for work in hand. What is cut off then was never committed.
@@ -44,6 +44,7 @@ pub(crate) struct Shared {
     /// Changes with every commit.
     pub state: watch::Sender<State>,
     pub allowed: watch::Sender<AllowList>,
+    pub wake: mit::Wake,
     pub stopping: CancellationToken,
     identity: Mutex<Option<Identity>>,
     /// Why the daemon stopped by itself.
@@ -75,6 +76,7 @@ impl Daemon {
             gate: Gate::default(),
             state: watch::Sender::new(store.state()?),
             allowed: watch::Sender::new(allowed.unwrap_or_default()),
+            wake: mit::Wake::default(),
             stopping: CancellationToken::new(),
             identity: Mutex::new(identity),
             failure: Mutex::default(),
@@ -95,15 +97,21 @@ impl Daemon {
     }
 
     /// Serves until SIGTERM or SIGINT, or until it cannot go on.
-    pub fn run_until_signalled(self) -> Result<()> {
+    /// `announce` is called once signals are handled.
+    pub fn run_until_signalled(self, announce: impl FnOnce() -> Result<()>) -> Result<()> {
         self.runtime.as_ref().context("the daemon has stopped")?.block_on(async {
             let mut terminate = signal(SignalKind::terminate())?;
             let mut interrupt = signal(SignalKind::interrupt())?;
+            let mut poll_now = signal(SignalKind::user_defined1())?;
+            announce()?;
             tracing::info!("ready");
-            tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
-                () = self.shared.stopping.cancelled() => {}
+            loop {
+                tokio::select! {
+                    _ = poll_now.recv() => self.shared.wake.poll_now(),
+                    _ = terminate.recv() => break,
+                    _ = interrupt.recv() => break,
+                    () = self.shared.stopping.cancelled() => break,
+                }
             }
             tracing::info!("stopping");
             self.shared.failure.lock().take().map_or(Ok(()), Err)
@@ -133,7 +141,12 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
         None => None,
     };
     let address = listener.as_ref().map(|listener| listener.local_addr()).transpose()?;
+    let feed = match &config.iprop_listen {
+        Some(settings) => Some(mit::start_feeding(settings).await?),
+        None => None,
+    };
     match &config.upstream {
+        Some(Upstream::Mit(settings)) => mit::start_following(shared, settings).await?,
         Some(Upstream::Native { address, name }) => {
             native::follow(shared, native::Dialer::new(shared, address, name.as_deref())?)?;
         }
@@ -146,6 +159,7 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
         tracing::info!("listening for replicas on {address}");
         shared.spawn(native::serve(listener, shared.clone()));
     }
+    feed.into_iter().for_each(|start| start(shared));
     Ok(address)
 }
 

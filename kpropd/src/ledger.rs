@@ -28,6 +28,8 @@ pub(crate) struct Entries {
 pub(crate) struct Own {
     pub last_contact: u32,
     pub resyncs: Vec<Resync>,
+    /// An update of a stock primary that only a fresh dump can put right.
+    pub approximation: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

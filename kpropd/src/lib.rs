@@ -11,9 +11,11 @@ mod commits;
 mod config;
 mod control;
 mod daemon;
+pub mod doctor;
 mod folder;
 mod gate;
 mod ledger;
+pub mod mit;
 mod native;
 mod observe;
 pub mod status;
@@ -21,5 +23,7 @@ mod text;
 mod tls;
 
 pub use allow::Allow;
-pub use config::{Config, Listen, ResyncExt, Upstream};
+pub use config::{
+    Config, IpropListen, IpropUpstream, Lifetime, Listen, MitUpstream, Pushes, ResyncExt, Upstream,
+};
 pub use daemon::Daemon;

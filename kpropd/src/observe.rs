@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use kreplica_dump::{Format, Serial, Timestamp};
 use kreplica_store::LoadReport;
@@ -14,12 +15,18 @@ pub(crate) struct Live {
     pub upstream: UpstreamLink,
     /// How many streams each replica has open.
     pub replicas: BTreeMap<String, usize>,
+    /// Why a stock primary was asked for the dump that is awaited.
+    pub resync_reason: Option<String>,
+    /// Why the last push from an allowed sender failed.
+    pub failed_push: Option<String>,
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) enum UpstreamLink {
     #[default]
     Connecting,
+    /// With kprop alone there is no connection between pushes.
+    AwaitingPushes,
     Resyncing,
     /// With the upstream's newest serial, where that is comparable with ours.
     Following(Option<Serial>),
@@ -49,7 +56,16 @@ impl Shared {
                  no lockout policy fields: no account locks here until its policy is sent again"
             );
         }
-        self.ledger.own(|own| Resync::add_to(&mut own.resyncs, reason, format));
+        self.ledger.own(|own| {
+            Resync::add_to(&mut own.resyncs, reason, format);
+            (own.last_contact, own.approximation) = (Timestamp::now().0, None);
+        });
+    }
+
+    /// Logs that the upstream cannot be followed for now.
+    pub fn note_failure(&self, upstream: &str, error: &anyhow::Error, wait: Duration) {
+        tracing::warn!("cannot follow {upstream}: {error:#}; trying again in {wait:?}");
+        self.set_link(UpstreamLink::Failed(format!("{error:#}")));
     }
 
     pub fn presence(self: &Arc<Self>, name: &str) -> Presence {

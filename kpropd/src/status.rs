@@ -19,6 +19,7 @@ use crate::observe::{Live, UpstreamLink};
 
 /// A replica whose oldest missing update is older than this is unhealthy.
 const MAX_LAG_SECONDS: u32 = 60;
+const MAX_POLLING_LAG_SECONDS: u32 = 600;
 
 /// A host's role, position and links.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -102,7 +103,9 @@ impl Status {
     pub(crate) fn of_daemon(shared: &Shared) -> Result<Self> {
         let (mut entries, live) = (shared.ledger.entries(), shared.live.lock().clone());
         // Taking a name off the allow list is how a replica is retired.
-        entries.replicas.retain(|name, _| shared.allowed.borrow().contains(name));
+        entries.replicas.retain(|name, _| {
+            shared.allowed.borrow().contains(name) || crate::mit::is_fed(shared, name)
+        });
         let mut status = Self::compile(&shared.store.snapshot()?, entries, Some(&live))?;
         status.certificate_expires = shared.identity().ok().map(|identity| identity.expires.0);
         Ok(status)
@@ -147,12 +150,21 @@ impl Status {
                 }
                 _ => {}
             }
+            let failed_push = live.and_then(|live| live.failed_push.clone());
+            failed_push
+                .into_iter()
+                .chain(entries.own.approximation)
+                .for_each(|problem| status.problem(problem));
             status.upstream = Some(UpstreamStatus {
                 name: upstream.clone(),
                 primary: primary.clone(),
                 connected: matches!(
                     link,
-                    Some(UpstreamLink::Following(_) | UpstreamLink::Resyncing)
+                    Some(
+                        UpstreamLink::Following(_)
+                            | UpstreamLink::Resyncing
+                            | UpstreamLink::AwaitingPushes
+                    )
                 ),
                 lag_updates: match link {
                     Some(UpstreamLink::Following(Some(head))) => {
@@ -169,7 +181,10 @@ impl Status {
                 live.and_then(|live| live.replicas.get(&name)).is_some_and(|&streams| streams > 0);
             let replica = ReplicaStatus::compile(snapshot, name, replica, connected)?;
             let ReplicaStatus { name, lag_updates, lag_seconds, .. } = &replica;
-            if *lag_seconds > MAX_LAG_SECONDS {
+            // A stock replica is known by its principal, and confirms only with its next poll.
+            if *lag_seconds
+                > if name.contains('@') { MAX_POLLING_LAG_SECONDS } else { MAX_LAG_SECONDS }
+            {
                 status
                     .problem(format!("{name} is {lag_updates} updates and {lag_seconds} s behind"));
             } else if live.is_some() && !connected {

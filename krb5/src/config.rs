@@ -30,7 +30,7 @@ impl<'c> KdcConfig<'c> {
 
     /// `database_name`. MIT's default is chosen when it is built, so none is guessed here.
     pub fn database_name(&self) -> Result<PathBuf> {
-        let in_module = self.context.setting(&["dbmodules", &self.module, "database_name"])?;
+        let in_module = self.first(&["dbmodules", &self.module, "database_name"])?;
         let name = in_module.map(path).or(self.realm_path("database_name")?);
         name.ok_or_else(|| {
             Error::Unusable(format!("kdc.conf sets no database_name for the realm {}", self.realm))
@@ -39,7 +39,7 @@ impl<'c> KdcConfig<'c> {
 
     /// A setting of the realm's section of `[dbmodules]`.
     pub fn module_text(&self, name: &str) -> Result<Option<String>> {
-        Ok(self.context.setting(&["dbmodules", &self.module, name])?.map(text))
+        Ok(self.first(&["dbmodules", &self.module, name])?.map(text))
     }
 
     /// A setting of that section that is true or false.
@@ -49,12 +49,21 @@ impl<'c> KdcConfig<'c> {
 
     /// A setting of the realm's section of `[realms]`.
     pub fn realm_text(&self, name: &str) -> Result<Option<String>> {
-        Ok(self.context.setting(&["realms", &self.realm, name])?.map(text))
+        Ok(self.first(&["realms", &self.realm, name])?.map(text))
+    }
+
+    /// A setting of that section that is true or false.
+    pub fn realm_flag(&self, name: &str) -> Result<bool> {
+        flag(name, self.realm_text(name)?)
     }
 
     /// A setting of that section that names a file.
     pub fn realm_path(&self, name: &str) -> Result<Option<PathBuf>> {
-        Ok(self.context.setting(&["realms", &self.realm, name])?.map(path))
+        Ok(self.first(&["realms", &self.realm, name])?.map(path))
+    }
+
+    fn first(&self, path: &[&str]) -> Result<Option<Vec<u8>>> {
+        Ok(self.context.settings(path)?.into_iter().next())
     }
 }
 

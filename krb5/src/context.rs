@@ -1,11 +1,11 @@
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, c_char, c_void};
 use std::mem::ManuallyDrop;
 use std::ptr::{null, null_mut};
 
 use kreplica_dump::{Escaped, PrincipalName};
 
 use crate::library::c_string;
-use crate::sys::{self, Code, Handle, Krb5};
+use crate::sys::{self, Code, Data, Handle, Krb5};
 use crate::{Error, Result};
 
 /// A `krb5_context`. It, and whatever is made from it, stays on one thread.
@@ -59,23 +59,62 @@ impl Context {
         }
     }
 
-    /// The first value of a setting, such as `["realms", REALM, "database_name"]`.
-    pub fn setting(&self, path: &[&str]) -> Result<Option<Vec<u8>>> {
+    /// The values of a setting, such as `["realms", REALM, "kdc"]`. The first is the one that counts
+    /// where only one can.
+    pub fn settings(&self, path: &[&str]) -> Result<Vec<Vec<u8>>> {
         let names = path.iter().map(|&name| c_string(name)).collect::<Result<Vec<_>>>()?;
         let names: Vec<_> = names.iter().map(|name| name.as_ptr()).chain([null()]).collect();
-        let (mut profile, mut values) = (null_mut(), null_mut());
-        // SAFETY: `names` ends in null. On success `values` is a list of at least one C string,
-        // which is copied before the list is freed. The profile is our own copy.
+        let (mut profile, mut list, mut values) = (null_mut(), null_mut(), Vec::new());
+        // SAFETY: `names` ends in null. On success `list` has C strings up to a null, which are
+        // copied before it is freed. The profile is our own copy.
         unsafe {
             self.check((self.api.krb5_get_profile)(self.raw, &mut profile))?;
-            let is_set = (self.api.profile_get_values)(profile, names.as_ptr(), &mut values) == 0;
-            let first = is_set.then(|| CStr::from_ptr(*values).to_bytes().to_vec());
-            if is_set {
-                (self.api.profile_free_list)(values);
+            if (self.api.profile_get_values)(profile, names.as_ptr(), &mut list) == 0 {
+                let texts = (0..).map(|index| *list.add(index)).take_while(|text| !text.is_null());
+                values.extend(texts.map(|text| CStr::from_ptr(text).to_bytes().to_vec()));
+                (self.api.profile_free_list)(list);
             }
             (self.api.profile_release)(profile);
-            Ok(first)
         }
+        Ok(values)
+    }
+
+    /// `SERVICE/HOST` in this realm, with the host name, or this host's, as `krb5.conf` expands it.
+    pub fn service_name(&self, service: &str, host: Option<&str>) -> Result<PrincipalName> {
+        let host =
+            host.map_or_else(|| Ok(rustix::system::uname().nodename().to_owned()), c_string)?;
+        let mut expanded = null_mut();
+        // SAFETY: on success `expanded` is a C string of ours, which is copied and then freed.
+        let host = unsafe {
+            self.check((self.api.krb5_expand_hostname)(self.raw, host.as_ptr(), &mut expanded))?;
+            let host = CStr::from_ptr(expanded).to_bytes().to_vec();
+            (self.api.krb5_free_string)(self.raw, expanded);
+            host
+        };
+        Ok(PrincipalName::from_parts([service.as_bytes(), &host], self.realm()?.as_bytes()))
+    }
+
+    /// The number of an encryption type.
+    pub fn enctype(&self, name: &str) -> Option<i32> {
+        self.number(self.api.krb5_string_to_enctype, name.as_bytes())
+    }
+
+    /// How far apart two clocks may be, in seconds.
+    pub fn clock_skew(&self) -> Result<u32> {
+        let setting = self.settings(&["libdefaults", "clockskew"])?;
+        let seconds =
+            setting.first().and_then(|text| self.number(self.api.krb5_string_to_deltat, text));
+        Ok(seconds.map_or(300, i32::unsigned_abs))
+    }
+
+    fn number(
+        &self,
+        parse: unsafe extern "C" fn(*const c_char, *mut i32) -> Code,
+        text: &[u8],
+    ) -> Option<i32> {
+        let (text, mut number) = (c_string(text).ok()?, 0);
+        // SAFETY: it only reads the string.
+        (unsafe { parse(text.as_ptr(), &mut number) } == 0).then_some(number)
     }
 
     /// Reads a name. One without a realm is in this context's.
@@ -132,6 +171,18 @@ impl Context {
         if let (Ok(api), Ok(message)) = (Krb5::get(), c_string(message)) {
             // SAFETY: the format takes exactly one C string.
             unsafe { (api.com_err)(c"kreplica".as_ptr(), 0, c"%s".as_ptr(), message.as_ptr()) };
+        }
+    }
+
+    /// Makes a call that fills a `krb5_data` only on success, and takes the bytes.
+    pub(crate) fn output(&self, call: impl FnOnce(*mut Data) -> Code) -> Result<Vec<u8>> {
+        let mut data = Data::of(&[]);
+        self.check(call(&mut data))?;
+        // SAFETY: the contents are ours, and are copied before they are freed.
+        unsafe {
+            let bytes = data.to_vec();
+            (self.api.krb5_free_data_contents)(self.raw, &mut data);
+            Ok(bytes)
         }
     }
 

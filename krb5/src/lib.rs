@@ -7,12 +7,18 @@
 
 mod config;
 mod context;
-mod credentials;
 mod error;
+mod exchange;
+mod gss;
+mod keytab;
 mod library;
+mod refusal;
 mod sys;
 
 pub use config::KdcConfig;
 pub use context::{Context, Principal};
-pub use credentials::{Cache, Keytab};
 pub use error::{Error, Result};
+pub use exchange::{Authenticated, Exchange};
+pub use gss::{Parties, Security, require_gssapi};
+pub use keytab::{Keytab, Ticket};
+pub use refusal::Refusal;

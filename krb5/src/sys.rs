@@ -9,13 +9,100 @@ pub type Code = i32;
 pub type Handle = *mut c_void;
 type Text = *const c_char;
 
+/// The shape of `krb5_mk_safe`, `krb5_rd_safe`, `krb5_mk_priv` and `krb5_rd_priv`.
+pub type Transform = unsafe extern "C" fn(Handle, Handle, *const Data, *mut Data, Handle) -> Code;
+
 pub const INIT_CONTEXT_KDC: i32 = 2;
+pub const DO_SEQUENCE: i32 = 4;
+pub const MUTUAL_REQUIRED: i32 = 0x2000_0000;
+pub const ADDRESS_INET: i32 = 2;
+pub const ADDRESS_INET6: i32 = 24;
+pub const GENERIC_ERROR: u32 = 60;
+/// The library's code for the protocol's error number 0.
+pub const FIRST_PROTOCOL_ERROR: Code = -1_765_328_384;
+pub const SERVER_UNKNOWN: Code = FIRST_PROTOCOL_ERROR + 7;
+pub const KEYTAB_END: Code = -1_765_328_202;
 
 #[repr(C)]
 pub struct Data {
     pub magic: i32,
     pub length: c_uint,
     pub data: *mut c_char,
+}
+
+impl Data {
+    /// For the library to read, while `bytes` lives.
+    pub fn of(bytes: &[u8]) -> Self {
+        let data =
+            if bytes.is_empty() { std::ptr::null_mut() } else { bytes.as_ptr().cast_mut().cast() };
+        Self { magic: 0, length: bytes.len().try_into().unwrap_or(c_uint::MAX), data }
+    }
+
+    /// # Safety
+    /// `data` is null or valid for `length` bytes.
+    pub unsafe fn to_vec(&self) -> Vec<u8> {
+        if self.data.is_null() {
+            return Vec::new();
+        }
+        // SAFETY: the caller vouches for it.
+        unsafe { std::slice::from_raw_parts(self.data.cast(), self.length as usize) }.to_vec()
+    }
+}
+
+#[repr(C)]
+pub struct Address {
+    pub magic: i32,
+    pub addrtype: i32,
+    pub length: c_uint,
+    pub contents: *mut u8,
+}
+
+#[repr(C)]
+pub struct EncData {
+    pub magic: i32,
+    pub enctype: i32,
+    pub kvno: c_uint,
+    pub ciphertext: Data,
+}
+
+#[repr(C)]
+pub struct KeytabEntry {
+    pub magic: i32,
+    pub principal: Handle,
+    pub timestamp: i32,
+    pub vno: c_uint,
+    pub key: Keyblock,
+}
+
+#[repr(C)]
+pub struct Ticket {
+    pub magic: i32,
+    pub server: Handle,
+    pub enc_part: EncData,
+    pub enc_part2: *const TicketPart,
+}
+
+/// The start of `krb5_enc_tkt_part`, which is only ever read through the library's pointer.
+#[repr(C)]
+pub struct TicketPart {
+    pub magic: i32,
+    pub flags: i32,
+    pub session: Handle,
+    pub client: Handle,
+}
+
+#[repr(C)]
+pub struct KrbError {
+    pub magic: i32,
+    pub ctime: i32,
+    pub cusec: i32,
+    pub susec: i32,
+    pub stime: u32,
+    pub error: u32,
+    pub client: Handle,
+    pub server: Handle,
+    pub text: Data,
+    pub e_data: Data,
 }
 
 #[repr(C)]
@@ -32,7 +119,8 @@ pub struct Creds {
     pub client: Handle,
     pub server: Handle,
     pub keyblock: Keyblock,
-    pub times: [i32; 4],
+    /// When it was got, starts, ends, and ends for renewal.
+    pub times: [u32; 4],
     pub is_skey: c_uint,
     pub ticket_flags: i32,
     pub addresses: Handle,
@@ -43,28 +131,59 @@ pub struct Creds {
 
 library!(Krb5 from "libkrb5.so.3" {
     com_err: unsafe extern "C" fn(Text, c_long, Text, ...),
+    krb5_auth_con_free: unsafe extern "C" fn(Handle, Handle) -> Code,
+    krb5_auth_con_init: unsafe extern "C" fn(Handle, *mut Handle) -> Code,
+    krb5_auth_con_initivector: unsafe extern "C" fn(Handle, Handle) -> Code,
+    krb5_auth_con_setaddrs: unsafe extern "C" fn(Handle, Handle, *const Address, *const Address) -> Code,
+    krb5_auth_con_setflags: unsafe extern "C" fn(Handle, Handle, i32) -> Code,
+    krb5_c_decrypt: unsafe extern "C" fn(Handle, *const Keyblock, i32, *const Data, *const EncData, *mut Data) -> Code,
     krb5_cc_destroy: unsafe extern "C" fn(Handle, Handle) -> Code,
     krb5_cc_initialize: unsafe extern "C" fn(Handle, Handle, Handle) -> Code,
     krb5_cc_new_unique: unsafe extern "C" fn(Handle, Text, Text, *mut Handle) -> Code,
     krb5_cc_store_cred: unsafe extern "C" fn(Handle, Handle, *mut Creds) -> Code,
+    krb5_expand_hostname: unsafe extern "C" fn(Handle, Text, *mut *mut c_char) -> Code,
+    krb5_free_ap_rep_enc_part: unsafe extern "C" fn(Handle, Handle),
     krb5_free_context: unsafe extern "C" fn(Handle),
     krb5_free_cred_contents: unsafe extern "C" fn(Handle, *mut Creds),
+    krb5_free_data_contents: unsafe extern "C" fn(Handle, *mut Data),
     krb5_free_default_realm: unsafe extern "C" fn(Handle, *mut c_char),
+    krb5_free_error: unsafe extern "C" fn(Handle, *mut KrbError),
     krb5_free_error_message: unsafe extern "C" fn(Handle, Text),
+    krb5_free_keytab_entry_contents: unsafe extern "C" fn(Handle, *mut KeytabEntry) -> Code,
     krb5_free_principal: unsafe extern "C" fn(Handle, Handle),
+    krb5_free_string: unsafe extern "C" fn(Handle, *mut c_char),
+    krb5_free_ticket: unsafe extern "C" fn(Handle, *mut Ticket),
     krb5_free_unparsed_name: unsafe extern "C" fn(Handle, *mut c_char),
     krb5_get_default_realm: unsafe extern "C" fn(Handle, *mut *mut c_char) -> Code,
     krb5_get_error_message: unsafe extern "C" fn(Handle, Code) -> Text,
     krb5_get_init_creds_keytab: unsafe extern "C" fn(Handle, *mut Creds, Handle, Handle, i32, Text, Handle) -> Code,
     krb5_get_profile: unsafe extern "C" fn(Handle, *mut Handle) -> Code,
     krb5_init_context_profile: unsafe extern "C" fn(Handle, i32, *mut Handle) -> Code,
+    krb5_init_creds_free: unsafe extern "C" fn(Handle, Handle),
+    krb5_init_creds_init: unsafe extern "C" fn(Handle, Handle, *const c_void, *const c_void, i32, *const c_void, *mut Handle) -> Code,
+    krb5_init_creds_step: unsafe extern "C" fn(Handle, Handle, *const Data, *mut Data, *mut Data, *mut c_uint) -> Code,
     krb5_kt_close: unsafe extern "C" fn(Handle, Handle) -> Code,
     krb5_kt_default: unsafe extern "C" fn(Handle, *mut Handle) -> Code,
+    krb5_kt_end_seq_get: unsafe extern "C" fn(Handle, Handle, *mut Handle) -> Code,
     krb5_kt_get_name: unsafe extern "C" fn(Handle, Handle, *mut c_char, c_uint) -> Code,
+    krb5_kt_next_entry: unsafe extern "C" fn(Handle, Handle, *mut KeytabEntry, *mut Handle) -> Code,
     krb5_kt_resolve: unsafe extern "C" fn(Handle, Text, *mut Handle) -> Code,
+    krb5_kt_start_seq_get: unsafe extern "C" fn(Handle, Handle, *mut Handle) -> Code,
+    krb5_mk_error: unsafe extern "C" fn(Handle, *const KrbError, *mut Data) -> Code,
+    krb5_mk_priv: Transform,
+    krb5_mk_rep: unsafe extern "C" fn(Handle, Handle, *mut Data) -> Code,
+    krb5_mk_req_extended: unsafe extern "C" fn(Handle, *mut Handle, i32, *const Data, *mut Creds, *mut Data) -> Code,
+    krb5_mk_safe: Transform,
     krb5_parse_name: unsafe extern "C" fn(Handle, Text, *mut Handle) -> Code,
+    krb5_rd_error: unsafe extern "C" fn(Handle, *const Data, *mut *mut KrbError) -> Code,
+    krb5_rd_priv: Transform,
+    krb5_rd_rep: unsafe extern "C" fn(Handle, Handle, *const Data, *mut Handle) -> Code,
+    krb5_rd_req: unsafe extern "C" fn(Handle, *mut Handle, *const Data, Handle, Handle, *mut i32, *mut *mut Ticket) -> Code,
+    krb5_rd_safe: Transform,
     krb5_set_default_realm: unsafe extern "C" fn(Handle, Text) -> Code,
     krb5_set_error_message: unsafe extern "C" fn(Handle, Code, Text, ...),
+    krb5_string_to_deltat: unsafe extern "C" fn(Text, *mut i32) -> Code,
+    krb5_string_to_enctype: unsafe extern "C" fn(Text, *mut i32) -> Code,
     krb5_unparse_name: unsafe extern "C" fn(Handle, Handle, *mut *mut c_char) -> Code,
     profile_free_list: unsafe extern "C" fn(*mut *mut c_char),
     profile_get_values: unsafe extern "C" fn(Handle, *const Text, *mut *mut *mut c_char) -> c_long,

@@ -8,7 +8,7 @@ use kreplica_dump::{Counters, Format, Patterns, Policy, Principal, Reader, Recor
 use kreplica_iprop::{Kind, Name};
 use kreplica_kpropd::certs::Authority;
 use kreplica_kpropd::{Allow, Config, Daemon, Listen, Upstream};
-use kreplica_store::{Author, Extent, LoadOptions, Order, Overwrite, Store};
+use kreplica_store::{Author, Extent, Guard, LoadOptions, Order, Overwrite, Store};
 
 use crate::files;
 use crate::report::say;
@@ -89,8 +89,10 @@ impl<'a> Realm<'a> {
 
         say!("1. Load {} into a primary.", reader.file())?;
         let mut transaction = realm.primary.store.begin(Author::Local)?;
-        transaction
-            .load(&mut reader, LoadOptions { extent: Extent::Full, overwrite: Overwrite::ALL })?;
+        transaction.load(
+            &mut reader,
+            LoadOptions { extent: Extent::Full(Guard::None), overwrite: Overwrite::ALL },
+        )?;
         let (principals, policies) =
             (transaction.count(Kind::Principal)?, transaction.count(Kind::Policy)?);
         transaction.commit()?;

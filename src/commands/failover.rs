@@ -27,10 +27,10 @@ impl Promote {
 
 impl Demote {
     pub fn run(self) -> Result<()> {
-        self.database.open()?.change_role(|state| match &state.role {
-            Role::Primary => Ok(Role::Standalone),
-            other => Ok(other.clone()),
-        })?;
+        let store = self.database.open()?;
+        if store.state()?.role == Role::Primary {
+            store.change_role(|_| Ok(Role::Standalone))?;
+        }
         Ok(say!("this store can now follow a primary; run `kreplica serve` with --follow")?)
     }
 }

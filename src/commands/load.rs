@@ -1,9 +1,9 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use kreplica_dump::Format;
 use kreplica_iprop::Kind;
-use kreplica_store::{Author, Extent, LoadOptions, Overwrite, Store};
+use kreplica_store::{Author, Extent, Guard, LoadOptions, Overwrite, Store};
 
 use crate::database::Database;
 use crate::files;
@@ -28,24 +28,38 @@ pub struct Load {
 
 impl Load {
     pub fn run(self) -> Result<()> {
-        let mut reader = files::read_dump(&self.file)?;
-        let store = Store::open_or_create(&self.database.name()?)?;
         let options = LoadOptions {
-            extent: if self.update { Extent::Update } else { Extent::Full },
+            extent: if self.update { Extent::Update } else { Extent::Full(Guard::None) },
             overwrite: if self.keep_local { Overwrite::NOTHING } else { Overwrite::ALL },
         };
-        let mut transaction = store.begin(Author::Local)?;
-        let loaded = transaction.load(&mut reader, options)?;
-        let (principals, policies) =
-            (transaction.count(Kind::Principal)?, transaction.count(Kind::Policy)?);
-        let serial = transaction.commit()?.history.head.serial;
-        files::show_warnings(&reader);
-        let format = reader.header().format;
-        if policies > 0 && matches!(format, Format::B7 | Format::R13 | Format::Iprop) {
-            report::warn(format_args!(
-                "the {format} format has no lockout policy fields, so its policies lock nobody"
-            ));
-        }
-        Ok(say!("{principals} principals and {policies} policies at serial {serial}: {loaded}")?)
+        Ok(say!("{}", load(&self.database, &self.file, None, options)?)?)
     }
+}
+
+/// Gives a summary. With `expected`, a dump of another format is refused.
+pub fn load(
+    database: &Database,
+    file: &Path,
+    expected: Option<Format>,
+    options: LoadOptions,
+) -> Result<String> {
+    let mut reader = files::read_dump(file)?;
+    let format = reader.header().format;
+    if let Some(expected) = expected.filter(|expected| !(expected.is_iprop() && format.is_iprop()))
+    {
+        ensure!(format == expected, "{} is in the {format} format, not {expected}", reader.file());
+    }
+    let store = Store::open_or_create(&database.name()?)?;
+    let mut transaction = store.begin(Author::Local)?;
+    let loaded = transaction.load(&mut reader, options)?;
+    let (principals, policies) =
+        (transaction.count(Kind::Principal)?, transaction.count(Kind::Policy)?);
+    let serial = transaction.commit()?.history.head.serial;
+    files::show_warnings(&reader);
+    if policies > 0 && matches!(format, Format::B7 | Format::R13 | Format::Iprop) {
+        report::warn(format_args!(
+            "the {format} format has no lockout policy fields, so its policies lock nobody"
+        ));
+    }
+    Ok(format!("{principals} principals and {policies} policies at serial {serial}: {loaded}"))
 }

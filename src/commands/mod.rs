@@ -4,9 +4,10 @@ mod certs;
 mod convert;
 mod delete;
 mod demo;
-mod dump;
+mod doctor;
+pub mod dump;
 mod failover;
-mod load;
+pub mod load;
 mod lockout;
 mod log;
 mod policy;
@@ -15,7 +16,8 @@ mod status;
 
 use anyhow::Result;
 
-use crate::report::{self, Outcome};
+pub use self::serve::Downstream;
+use crate::report::Outcome;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -29,6 +31,7 @@ pub enum Command {
     Status(status::Status),
     Promote(failover::Promote),
     Demote(failover::Demote),
+    Doctor(doctor::Doctor),
     Policy(policy::Policies),
     Lockout(lockout::Lockout),
     Convert(convert::Convert),
@@ -37,12 +40,13 @@ pub enum Command {
 impl Command {
     pub fn run(self) -> Result<Outcome> {
         match self {
-            Self::Serve(_) => report::log_activity(),
+            Self::Serve(_) => crate::logging::activity(),
             Self::Demo(_) => {}
-            _ => report::log_warnings(),
+            _ => crate::logging::warnings(),
         }
         match self {
             Self::Status(command) => return command.run(),
+            Self::Doctor(command) => return command.run(),
             Self::Demo(command) => command.run(),
             Self::Load(command) => command.run(),
             Self::Dump(command) => command.run(),

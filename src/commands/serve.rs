@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use kreplica_kpropd::{Allow, Config, Daemon, Listen, ResyncExt, Upstream};
+use kreplica_kpropd::{Allow, Config, Daemon, IpropListen, Listen, ResyncExt, Upstream};
 
 use crate::database::Database;
 
@@ -20,7 +20,7 @@ pub struct Serve {
     downstream: Downstream,
 }
 
-/// The options that `serve` and `kpropd` share.
+// The options that `serve` and `kpropd` share.
 #[derive(clap::Args)]
 pub struct Downstream {
     /// This host's folder from `kreplica certs`
@@ -35,6 +35,18 @@ pub struct Downstream {
     /// As --allow, from a file with one name a line
     #[arg(long, value_name = "FILE")]
     allow_file: Option<PathBuf>,
+    /// Feed stock kpropd replicas at this address and port, the realm's iprop_port
+    #[arg(long, value_name = "ADDR", requires_all = ["keytab", "kadm5_acl"])]
+    iprop_listen: Option<String>,
+    /// The keytab for that: the admin server's kiprop/ key, and this host's host/ key
+    #[arg(long, value_name = "FILE", requires = "iprop_listen")]
+    keytab: Option<PathBuf>,
+    /// The ACL that gives those replicas the p privilege
+    #[arg(long, value_name = "FILE", requires = "iprop_listen")]
+    kadm5_acl: Option<PathBuf>,
+    /// The port of their kpropd, for full resyncs
+    #[arg(long, value_name = "PORT", default_value_t = kreplica_iprop::mit::kprop::PORT)]
+    kprop_port: u16,
     /// Withhold the extended full resync, as a server from before lockout policies does
     #[arg(long)]
     no_resync_ext: bool,
@@ -44,13 +56,13 @@ impl Serve {
     pub fn run(self) -> Result<()> {
         let upstream =
             self.follow.map(|address| Upstream::Native { address, name: self.upstream_name });
-        let config = self.downstream.config(self.database.name()?, upstream)?;
-        Daemon::start(config)?.run_until_signalled()
+        let config = self.downstream.config(&self.database, upstream)?;
+        Daemon::start(config)?.run_until_signalled(|| Ok(()))
     }
 }
 
 impl Downstream {
-    pub fn config(self, database_name: PathBuf, upstream: Option<Upstream>) -> Result<Config> {
+    pub fn config(self, database: &Database, upstream: Option<Upstream>) -> Result<Config> {
         let names_anyone = !self.allow.is_empty() || self.allow_file.is_some();
         ensure!(
             self.listen.is_none() || names_anyone,
@@ -58,8 +70,16 @@ impl Downstream {
         );
         ensure!(self.listen.is_some() || !names_anyone, "--allow and --allow-file need --listen");
         let allow = Allow { names: self.allow, file: self.allow_file };
+        let iprop_listen = match (self.iprop_listen, self.keytab, self.kadm5_acl) {
+            (Some(address), Some(keytab), Some(acl)) => {
+                let realm = database.with_config(|config| Ok(config.realm().into()))?;
+                Some(IpropListen { address, realm, keytab, acl, kprop_port: self.kprop_port })
+            }
+            _ => None,
+        };
         Ok(Config {
-            database_name,
+            database_name: database.name()?,
+            iprop_listen,
             upstream,
             tls: self.tls,
             listen: self.listen.map(|address| Listen { address, allow }),

@@ -38,6 +38,8 @@ pub enum Error {
     OutOfSequence { got: u32, head: u32 },
     #[error("the name {start}... is {length} bytes long; the limit is 1,900")]
     NameTooLong { start: String, length: usize },
+    #[error("loading {file} would remove {what}; was it cut short, or is it another realm's?")]
+    WouldRemove { file: String, what: String },
     #[error("{0}")]
     Unfit(Malformed),
     #[error(transparent)]

@@ -27,7 +27,7 @@ use heed::{Env, WithoutTls};
 use kreplica_iprop::Kind;
 
 pub use error::{Error, Result};
-pub use load::{Extent, LoadOptions, LoadReport};
+pub use load::{Extent, Guard, LoadOptions, LoadReport};
 pub use lockout::Reach;
 pub use log::Backlog;
 pub use role::Role;

@@ -9,7 +9,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::Duration;
 
-use kreplica_dump::Reader;
+use kreplica_dump::{Escaped, Reader};
 use kreplica_iprop::{Kind, LocalState, Name, Replicated};
 
 use crate::row::Row;
@@ -34,8 +34,17 @@ pub struct LoadOptions {
 pub enum Extent {
     /// They stay.
     Update,
-    /// They are removed.
-    Full,
+    /// They are removed, unless the guard objects.
+    Full(Guard),
+}
+
+/// What a full load refuses to remove. Dumps have no trailer, so a cut one looks whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Guard {
+    /// Nothing.
+    None,
+    /// `K/M`, and the realm's own `krbtgt`.
+    RealmKeys,
 }
 
 /// What a load did, in records of both kinds.
@@ -76,12 +85,13 @@ impl Transaction<'_> {
             options.overwrite = Overwrite::NOTHING;
         }
         // Even the primary's own dump would overwrite a replica's counters.
-        if options.extent == Extent::Full || !self.state.has_data() {
+        if options.extent != Extent::Update || !self.state.has_data() {
             self.check_author()?;
         }
         if !self.state.has_data() {
             self.log.restart(&self.state);
         }
+        let realm = self.store.read_realm(&self.txn)?;
         let mut comparison = Comparison::new(self, reader.file(), options)?;
         // Opened anew, not duplicated: the kernel reports a write error once to each opening, and
         // the commit must hear of it.
@@ -100,7 +110,8 @@ impl Transaction<'_> {
             }
             parser.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         })?;
-        if options.extent == Extent::Full {
+        if let Extent::Full(guard) = options.extent {
+            comparison.check(self, guard, realm)?;
             Kind::ALL.into_iter().try_for_each(|kind| comparison.sweep(self, kind))?;
         }
         Ok(comparison.report)
@@ -214,6 +225,31 @@ impl Comparison {
             }
         }
         Ok(())
+    }
+
+    /// `realm` is that of the master key from before the load.
+    fn check(
+        &self,
+        transaction: &Transaction<'_>,
+        guard: Guard,
+        realm: Option<Vec<u8>>,
+    ) -> Result<()> {
+        let mut lacking = Vec::new();
+        if let Some(realm) = realm.filter(|_| guard != Guard::None) {
+            for name in
+                [[b"K/M@", &realm[..]].concat(), [b"krbtgt/", &realm[..], b"@", &realm].concat()]
+            {
+                let row = transaction.store.read_row(&transaction.txn, Kind::Principal, &name)?;
+                if row.is_some_and(|row| !self.has_seen(row.header.slot)) {
+                    lacking.push(Escaped(&name).to_string());
+                }
+            }
+        }
+        if lacking.is_empty() {
+            Ok(())
+        } else {
+            Err(Error::WouldRemove { file: self.file.clone(), what: lacking.join(" and ") })
+        }
     }
 
     /// Removes the stored records that the dump did not name.

@@ -50,13 +50,22 @@ pub(crate) struct LogWriter {
     /// Held back until it is known whether it ends the transaction.
     pending: Option<Update>,
     written: u64,
+    /// The stock primary's update that is being applied.
+    pub mit_position: Option<Position>,
     /// Set when the log cannot hold this transaction, and so starts again after it.
     restart: Option<Position>,
 }
 
 impl LogWriter {
     pub fn new(table: Table) -> Self {
-        Self { table, time: Position::now(Serial(0)), pending: None, written: 0, restart: None }
+        Self {
+            table,
+            time: Position::now(Serial(0)),
+            pending: None,
+            written: 0,
+            mit_position: None,
+            restart: None,
+        }
     }
 
     /// Logs nothing more. At the commit, the log is empty and stands at `position`.
@@ -75,6 +84,7 @@ impl LogWriter {
         &mut self,
         txn: &mut RwTxn<'_>,
         state: &mut State,
+        removes_value: bool,
         change: impl FnOnce() -> Change,
     ) -> Result<()> {
         if self.restart.is_some() {
@@ -86,7 +96,13 @@ impl LogWriter {
         match state.history.head.serial.0.checked_add(1) {
             Some(serial) if self.written <= state.log_limit && state.has_data() => {
                 let position = Position { serial: Serial(serial), ..self.time };
-                self.pending = Some(Update { position, change: change(), ends_commit: false });
+                self.pending = Some(Update {
+                    position,
+                    change: change(),
+                    ends_commit: false,
+                    removes_value,
+                    mit_position: self.mit_position,
+                });
             }
             _ => self.restart(state),
         }

@@ -1,3 +1,5 @@
+use kreplica_dump::{Position, Serial};
+
 use crate::{Author, Error, Result, State, Store};
 
 /// Who may change a store's replicated data.
@@ -31,6 +33,34 @@ impl Store {
         })
     }
 
+    /// Makes the store a replica of a stock primary. A primary refuses.
+    pub fn follow_mit(&self, primary: &str) -> Result<()> {
+        let mut transaction = self.begin(Author::Local)?;
+        if transaction.state.role == Role::Primary {
+            return Err(Error::Primary);
+        }
+        transaction.state.role =
+            Role::Replica { upstream: primary.into(), primary: primary.into() };
+        transaction.state.mit_position.get_or_insert_default();
+        transaction.commit().map(drop)
+    }
+
+    /// Forgets the store's position. If it is a replica it takes a full resync, and unless it
+    /// follows a stock primary, so do its own replicas.
+    pub fn reset_log(&self) -> Result<()> {
+        let mut transaction = self.begin(Author::Local)?;
+        match transaction.state.role {
+            _ if transaction.state.mit_position.is_some() => {
+                transaction.set_mit_position(Position::default())
+            }
+            _ if !transaction.state.has_data() => {}
+            // A serial of its own could be one that the upstream has yet to reach.
+            Role::Replica { .. } => transaction.adopt_position(Position::now(Serial(0))),
+            Role::Primary | Role::Standalone => transaction.log.restart(&transaction.state),
+        }
+        transaction.commit().map(drop)
+    }
+
     /// Makes the store a primary. A replica refuses.
     pub fn lead(&self) -> Result<()> {
         self.change_role(|state| match &state.role {
@@ -43,6 +73,7 @@ impl Store {
     pub fn change_role(&self, choose: impl FnOnce(&State) -> Result<Role>) -> Result<()> {
         let mut transaction = self.begin(Author::Local)?;
         transaction.state.role = choose(&transaction.state)?;
+        transaction.state.mit_position = None;
         transaction.commit().map(drop)
     }
 }

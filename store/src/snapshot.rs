@@ -53,10 +53,7 @@ impl Snapshot {
 
     /// A principal, with its local state.
     pub fn principal(&self, name: &PrincipalName) -> Result<Option<Principal>> {
-        Ok(match self.get(&Name::Principal(name.clone()))? {
-            Some(Record::Principal(principal)) => Some(principal),
-            _ => None,
-        })
+        Ok(self.get(&Name::Principal(name.clone()))?.and_then(Record::into_principal))
     }
 
     /// A policy.
@@ -70,6 +67,12 @@ impl Snapshot {
     /// The realm of the master key principal `K/M`, as names spell it.
     pub fn realm(&self) -> Result<Option<Vec<u8>>> {
         self.store.read_realm(&self.txn)
+    }
+
+    /// The names of the principals that start with `prefix`.
+    pub fn principals_starting_with(&self, prefix: &[u8]) -> Result<Vec<PrincipalName>> {
+        let entries = self.store.0.tables.principals.prefix_iter(&self.txn, prefix)?;
+        entries.map(|entry| PrincipalName::parse(entry?.0).map_err(Error::damaged)).collect()
     }
 
     /// The record that follows `previous` in a walk, or the first.

@@ -27,6 +27,9 @@ pub struct State {
     pub full_resyncs: u64,
     /// Whether the last one came in the iprop format, whose policies lack their later fields.
     pub has_short_policies: bool,
+    /// Set on a replica of a stock primary: its position in that primary's log, or zero for none.
+    /// Its own log has serials of its own, which the primary's resyncs do not disturb.
+    pub mit_position: Option<Position>,
     /// The next place in the counters file. None is ever used twice.
     pub(crate) next_slot: u32,
 }
@@ -55,6 +58,8 @@ struct Stored {
     primary: String,
     #[prost(bool, tag = "11")]
     has_short_policies: bool,
+    #[prost(message, optional, tag = "12")]
+    mit_position: Option<proto::Position>,
 }
 
 impl State {
@@ -79,6 +84,7 @@ impl State {
             log_limit: DEFAULT_LOG_LIMIT,
             full_resyncs: 0,
             has_short_policies: false,
+            mit_position: None,
             next_slot: 0,
         })
     }
@@ -98,6 +104,7 @@ impl State {
             log_limit: stored.log_limit,
             full_resyncs: stored.full_resyncs,
             has_short_policies: stored.has_short_policies,
+            mit_position: stored.mit_position.map(Into::into),
             next_slot: stored.next_slot,
         })
     }
@@ -118,6 +125,7 @@ impl State {
             log_limit: self.log_limit,
             full_resyncs: self.full_resyncs,
             has_short_policies: self.has_short_policies,
+            mit_position: self.mit_position.map(Into::into),
             next_slot: self.next_slot,
         };
         let mut bytes = stored.encode_to_vec();

@@ -75,6 +75,12 @@ pub enum Outcome {
     Unchanged,
 }
 
+struct Written {
+    outcome: Outcome,
+    slot: u32,
+    removes_value: bool,
+}
+
 /// Whether a name is known to sort after every stored one, which saves a search and packs pages.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Place {
@@ -132,7 +138,7 @@ impl Transaction<'_> {
     pub fn delete(&mut self, name: &Name) -> Result<bool> {
         let existed = self.remove(name)?;
         if existed {
-            self.log_change(|| Change::Delete(name.clone()))?;
+            self.log_change(false, || Change::Delete(name.clone()))?;
         }
         Ok(existed)
     }
@@ -152,6 +158,12 @@ impl Transaction<'_> {
     /// Empties the log and takes the native upstream's position. Changes are not logged.
     pub fn adopt_position(&mut self, position: Position) {
         self.log.restart_at(position);
+    }
+
+    /// Notes where in a stock primary's log the store will stand, and so where the changes
+    /// that follow come from.
+    pub fn set_mit_position(&mut self, position: Position) {
+        (self.state.mit_position, self.log.mit_position) = (Some(position), Some(position));
     }
 
     /// Notes that this transaction is a full resync from a dump of `format`.
@@ -184,9 +196,10 @@ impl Transaction<'_> {
         overwrite: Overwrite,
         place: Place,
     ) -> Result<(Outcome, u32)> {
-        let (outcome, slot) = self.write(replicated, local, overwrite, place)?;
+        let Written { outcome, slot, removes_value } =
+            self.write(replicated, local, overwrite, place)?;
         if matches!(outcome, Outcome::Added | Outcome::Changed) {
-            self.log_change(|| Change::Put(replicated.clone()))?;
+            self.log_change(removes_value, || Change::Put(replicated.clone()))?;
         }
         Ok((outcome, slot))
     }
@@ -197,7 +210,7 @@ impl Transaction<'_> {
         local: &LocalState,
         overwrite: Overwrite,
         place: Place,
-    ) -> Result<(Outcome, u32)> {
+    ) -> Result<Written> {
         let (kind, name) = (replicated.name().kind(), replicated.name().as_bytes());
         if name.len() > MAX_NAME_BYTES {
             let start = Escaped(&name[..60]).to_string();
@@ -234,11 +247,21 @@ impl Transaction<'_> {
             None => Outcome::Added,
             Some(old) if old.body != replicated.body() => Outcome::Changed,
             Some(old) if old.header != header || old.tagged != tagged => Outcome::ChangedLocally,
-            Some(_) => return Ok((Outcome::Unchanged, header.slot)),
+            Some(_) => {
+                return Ok(Written {
+                    outcome: Outcome::Unchanged,
+                    slot: header.slot,
+                    removes_value: false,
+                });
+            }
         };
+        let replaced = old.filter(|_| outcome == Outcome::Changed);
+        let removes_value = replaced
+            .map_or(Ok(false), |old| replicated.removes_value_of(old.body))
+            .map_err(Error::damaged)?;
         Row { header, tagged, body: replicated.body() }.encode(name, &mut self.value);
         self.store.0.tables.of(kind).put_with_flags(&mut self.txn, flags, name, &self.value)?;
-        Ok((outcome, header.slot))
+        Ok(Written { outcome, slot: header.slot, removes_value })
     }
 
     fn remove(&mut self, name: &Name) -> Result<bool> {
@@ -248,9 +271,9 @@ impl Transaction<'_> {
     }
 
     /// Every change to replicated data passes here, or through `apply`.
-    fn log_change(&mut self, change: impl FnOnce() -> Change) -> Result<()> {
+    fn log_change(&mut self, removes_value: bool, change: impl FnOnce() -> Change) -> Result<()> {
         self.check_author()?;
-        self.log.record(&mut self.txn, &mut self.state, change)
+        self.log.record(&mut self.txn, &mut self.state, removes_value, change)
     }
 
     /// Fails if this transaction may change only local state.

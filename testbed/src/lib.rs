@@ -8,6 +8,7 @@
 #![allow(clippy::unwrap_used, missing_docs, reason = "test support")]
 
 mod host;
+mod isolation;
 mod mit;
 mod process;
 mod proxy;
@@ -18,7 +19,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use host::{Host, Lab};
-pub use mit::{Login, REALM};
+pub use isolation::{isolate, isolated};
+pub use mit::{Login, Maker, REALM};
 pub use process::{Ran, Run, Service};
 pub use proxy::{Flow, Proxy};
 pub use sample::{edit_dump, fixture, synthetic_policy, synthetic_principal, write_synthetic_dump};

@@ -6,6 +6,13 @@ use crate::{Host, Run, Service};
 
 pub const REALM: &str = "EXAMPLE.COM";
 
+/// Whose version of a program to run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Maker {
+    Mit,
+    Kreplica,
+}
+
 /// What a KDC says to a password.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Login {
@@ -74,6 +81,60 @@ impl Host {
     pub fn start_kadmind(&self) -> Service {
         let kadmind = self.mit(&format!("kadmind -nofork -F to_replica -k {}", self.kprop_port));
         kadmind.start(&self.path("kadmind.out")).listening(self.kadmin_port)
+    }
+
+    /// Gives this host the keys that kprop and iprop use. Every host shares them, as `localhost`.
+    #[track_caller]
+    pub fn add_service_keys(&self) {
+        for name in ["host/localhost", "kiprop/localhost"] {
+            // The sample realm has both already.
+            self.mit("kadmin.local addprinc -randkey").arg(name).run();
+            self.kadmin(&format!("ktadd {name}"));
+        }
+    }
+
+    /// Either kpropd, in the foreground, on the port that `primary` pushes to.
+    pub fn kpropd(&self, which: Maker, primary: &Host) -> Run {
+        self.tool(which, "kpropd")
+            .words(&format!("-D -d -P {} -s keytab -a kpropd.acl", primary.kprop_port))
+            .arg("-f")
+            .arg(self.path("received"))
+    }
+
+    #[track_caller]
+    pub fn start_kpropd(&self, which: Maker, primary: &Host, options: &str) -> Service {
+        self.kpropd(which, primary)
+            .words(options)
+            .start(&self.path("kpropd.log"))
+            .listening(primary.kprop_port)
+    }
+
+    /// Either kprop, sending a dump to a port.
+    pub fn kprop(&self, which: Maker, dump: &str, port: u16) -> Run {
+        self.tool(which, "kprop").words(&format!("-f {dump} -P {port} -s keytab localhost"))
+    }
+
+    /// One of the four programs that both makers have.
+    pub fn tool(&self, which: Maker, name: &str) -> Run {
+        match which {
+            Maker::Mit => self.program(name),
+            Maker::Kreplica => self.program(&self.binary).arg(name),
+        }
+    }
+
+    /// The line of `kproplog -h` that monitoring scripts read.
+    #[track_caller]
+    pub fn last_serial(&self, which: Maker) -> String {
+        let shown = self.tool(which, "kproplog").arg("-h").ok().out;
+        shown.lines().find(|line| line.contains("Last serial")).unwrap().into()
+    }
+
+    /// The options that make `serve` feed stock replicas.
+    pub fn feeding_iprop(&self) -> String {
+        format!(
+            " --iprop-listen 127.0.0.1:{} --keytab keytab --kadm5-acl kadm5.acl --kprop-port {} ",
+            self.iprop_port, self.kprop_port
+        )
     }
 
     /// A field of `getprinc`, such as "Failed password attempts".

@@ -4,11 +4,15 @@
 
 mod convert;
 mod demo;
+mod doctor;
+mod iprop;
+mod kprop;
 mod link_security;
 mod load;
 mod lockout;
 mod lockout_commands;
 mod log;
+mod mit_tools;
 mod module;
 mod realm;
 mod replication;
@@ -71,4 +75,38 @@ fn lock_out(host: &Host, name: &str) {
         [(); 4].map(|()| host.kinit(name, "bad")),
         [Login::Wrong, Login::Wrong, Login::Wrong, Login::Locked]
     );
+}
+
+const IPROP: &str = "iprop_enable = true";
+
+/// A primary with service keys and a KDC, and a replica that is configured for it.
+fn pair(lab: &Lab, libraries: [&str; 2], settings: [&str; 2]) -> (Host, Host, Service) {
+    let (primary, replica) = (realm_on(lab, "primary", libraries[0]), lab.host("replica"));
+    primary.join(&primary, libraries[0], settings[0], "");
+    primary.add_service_keys();
+    replica.join(&primary, libraries[1], settings[1], "");
+    let kdc = primary.start_kdc("");
+    (primary, replica, kdc)
+}
+
+/// The replicated data of a host of either kind, TL order aside. Empty if it has no database.
+fn shared_data(host: &Host) -> Vec<u8> {
+    let dump = host.mit("kdb5_util dump").run();
+    if dump.code == Some(0) { normalised(&dump.bytes) } else { Vec::new() }
+}
+
+fn normalised(dump: &[u8]) -> Vec<u8> {
+    kreplica_testbed::edit_dump(dump, |principal| {
+        principal.counters = Default::default();
+        principal.tl_data.retain(|value| !value.is_local());
+        principal.tl_data.sort();
+        true
+    })
+}
+
+#[track_caller]
+fn converge(primary: &Host, replica: &Host) {
+    let expected = shared_data(primary);
+    assert!(!expected.is_empty());
+    kreplica_testbed::wait_for("equal replicated data", || shared_data(replica) == expected);
 }

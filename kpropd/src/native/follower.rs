@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use kreplica_dump::{Escaped, Position};
 use kreplica_iprop::{Backoff, Update};
 use kreplica_store::{Author, Transaction};
@@ -50,11 +50,7 @@ impl Follower {
                 return;
             }
             let wait = self.backoff.failed();
-            tracing::warn!(
-                "cannot follow {}: {error:#}; trying again in {wait:?}",
-                self.dialer.label
-            );
-            self.shared.set_link(UpstreamLink::Failed(format!("{error:#}")));
+            self.shared.note_failure(&self.dialer.label, &error, wait);
             self.shared.pause(wait);
         }
     }
@@ -110,6 +106,9 @@ impl Follower {
                     open = Some(transaction);
                 }
             }
+            let is_in_step = open.is_some()
+                || Some(shared.store.state()?.history.head.into()) == progress.borrow().position;
+            ensure!(is_in_step, "this store's log was reset");
             // Answers a heartbeat too.
             progress.send_modify(|_| {});
             if !matches!(shared.live.lock().upstream, UpstreamLink::Following(_)) {

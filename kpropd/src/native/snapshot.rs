@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use bytes::{Buf, Bytes};
 use kreplica_dump::{Format, Patterns, Position, Reader};
 use kreplica_iprop::Kind;
-use kreplica_store::{Author, Backlog, Extent, LoadOptions, LoadReport, Order, Overwrite};
+use kreplica_store::{Author, Backlog, Extent, Guard, LoadOptions, LoadReport, Order, Overwrite};
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
@@ -72,8 +72,10 @@ pub(super) fn receive(
     let mut transaction = shared.store.begin(Author::Upstream)?;
     transaction.adopt_position(header.position);
     transaction.count_full_resync(header.format);
-    let report = transaction
-        .load(&mut reader, LoadOptions { extent: Extent::Full, overwrite: Overwrite::NOTHING })?;
+    let report = transaction.load(
+        &mut reader,
+        LoadOptions { extent: Extent::Full(Guard::None), overwrite: Overwrite::NOTHING },
+    )?;
     drop(reader);
     let loaded =
         input.sum.trailer(transaction.count(Kind::Principal)?, transaction.count(Kind::Policy)?);

@@ -1,0 +1,86 @@
+//! MIT's protocols from a stock primary, with the stock kpropd and with ours at the other end.
+
+use std::time::{Duration, Instant};
+
+use kreplica_testbed::{Host, Maker, synthetic_principal};
+
+use crate::Bench;
+use crate::measure::*;
+
+const SETTINGS: &str = "iprop_enable = true\n iprop_ulogsize = 20000";
+const BACKLOG: u32 = 10_000;
+
+pub fn run(bench: &Bench) {
+    let primary = bench.realm("stock-primary", "db2", SETTINGS);
+    primary.add_service_keys();
+    let servers = [primary.start_kdc(""), primary.start_kadmind()];
+    primary.mit("kdb5_util dump -i1 out").ok();
+    let backlog = BACKLOG.min(bench.principals);
+    let mut rng = fastrand::Rng::with_seed(1);
+    let command = |index| {
+        format!(
+            "modprinc -maxlife {} {}\n",
+            1000 + index,
+            synthetic_principal(rng.u32(..bench.principals)).name
+        )
+    };
+    primary
+        .mit("kadmin.local -p root/admin")
+        .input((0..backlog).map(command).collect::<String>())
+        .ok();
+
+    let [stock, ours] =
+        [(Maker::Mit, "db2"), (Maker::Kreplica, "kreplica")].map(|(which, library)| {
+            let replica = bench.lab.host(&format!("receiver-{library}"));
+            let times = push_then_poll(&primary, &replica, which, library);
+            assert_eq!(replica.last_serial(which), primary.last_serial(Maker::Mit));
+            discard(&replica);
+            times
+        });
+    row(
+        "Receiving and loading a push from stock kprop",
+        seconds(stock.0),
+        seconds(ours.0),
+        faster(stock.0, ours.0),
+    );
+    let rate = |time: Duration| format!("{:.0} updates/s", f64::from(backlog) / time.as_secs_f64());
+    row(
+        "Applying a backlog from stock kadmind",
+        rate(stock.1),
+        rate(ours.1),
+        faster(stock.1, ours.1),
+    );
+    drop(servers);
+    discard(&primary);
+}
+
+fn push_then_poll(
+    primary: &Host,
+    replica: &Host,
+    which: Maker,
+    library: &str,
+) -> (Duration, Duration) {
+    // With nothing on this port to poll, the push is all that kpropd does.
+    replica.join(
+        primary,
+        library,
+        &format!("{SETTINGS}\n iprop_port = {}", replica.iprop_port),
+        "",
+    );
+    let settings = std::fs::read_to_string(replica.path("kdc.conf")).unwrap();
+    std::fs::write(
+        replica.path("kdc.conf"),
+        settings.replace(&format!("iprop_port = {}", primary.iprop_port), ""),
+    )
+    .unwrap();
+    let kpropd = replica.start_kpropd(which, primary, "");
+    let push = cost(primary, primary.kprop(Maker::Mit, "out", primary.kprop_port)).time;
+    drop(kpropd);
+
+    replica.join(primary, library, SETTINGS, "");
+    kreplica_testbed::wait_for("the port", || !kreplica_testbed::is_listening(primary.kprop_port));
+    settle();
+    let start = Instant::now();
+    replica.kpropd(which, primary).arg("-t").ok();
+    (push, start.elapsed())
+}

@@ -1,0 +1,125 @@
+//! When a replica of a stock primary asks what. The caller owns the socket and the clock.
+
+use std::time::{Duration, Instant};
+
+use super::Status;
+use crate::Backoff;
+
+/// What to do next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// Updates came, and there may be more: ask again at once.
+    Continue,
+    /// The replica is up to date: ask again after this long.
+    Rest(Duration),
+    /// Call `FULL_RESYNC_EXT`.
+    RequestResync,
+    /// A dump is promised: ask again when it has come, or after this long.
+    AwaitDump(Duration),
+    /// The primary is busy: ask again after this long.
+    BackOff(Duration),
+    /// The primary refuses, for this reason.
+    Fail(&'static str),
+}
+
+/// The state of the conversation with a stock primary.
+#[derive(Debug)]
+pub struct Poller {
+    interval: Duration,
+    resync_timeout: Duration,
+    backoff: Backoff,
+    promised_at: Option<Instant>,
+}
+
+impl Poller {
+    /// The arguments are `iprop_replica_poll` and `iprop_resync_timeout`.
+    pub fn new(interval: Duration, resync_timeout: Duration) -> Self {
+        let backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(30));
+        Self { interval, resync_timeout, backoff, promised_at: None }
+    }
+
+    /// The primary answered `GET_UPDATES`.
+    pub fn updates_answered(&mut self, status: Status, now: Instant) -> Step {
+        let is_promised = self.promised_at.is_some_and(|time| now < time + self.resync_timeout);
+        match status {
+            Status::Ok => Step::Continue,
+            Status::Nil => {
+                self.backoff.succeeded();
+                self.promised_at = None;
+                Step::Rest(self.interval)
+            }
+            Status::FullResyncNeeded if is_promised => {
+                Step::AwaitDump(self.interval.min(self.resync_timeout))
+            }
+            Status::FullResyncNeeded => Step::RequestResync,
+            other => self.refused(other),
+        }
+    }
+
+    /// The primary answered a request for a full resync.
+    pub fn resync_answered(&mut self, status: Status, now: Instant) -> Step {
+        if status != Status::Ok {
+            return self.refused(status);
+        }
+        self.promised_at = Some(now);
+        Step::AwaitDump(self.interval.min(self.resync_timeout))
+    }
+
+    /// A transfer has ended, well or badly, so no dump is on its way.
+    pub fn transfer_ended(&mut self) {
+        self.promised_at = None;
+    }
+
+    /// How long to wait after a failure.
+    pub fn failed(&mut self) -> Duration {
+        self.backoff.failed()
+    }
+
+    fn refused(&mut self, status: Status) -> Step {
+        match status {
+            Status::Busy => Step::BackOff(self.backoff.failed()),
+            Status::PermissionDenied => Step::Fail(
+                "permission denied; give this host's kiprop principal `p` in the primary's kadm5.acl",
+            ),
+            Status::Error => Step::Fail("the primary reports an error; see its kadmind log"),
+            Status::Ok | Status::Nil | Status::FullResyncNeeded => {
+                Step::Fail("the primary's answer makes no sense")
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn a_resync_is_asked_for_again_only_after_its_timeout_or_a_transfer() {
+        let (mut poller, start) = (Poller::new(2 * SECOND, 300 * SECOND), Instant::now());
+        let needed = |poller: &mut Poller, seconds| {
+            poller.updates_answered(Status::FullResyncNeeded, start + seconds * SECOND)
+        };
+        assert_eq!(needed(&mut poller, 0), Step::RequestResync);
+        assert_eq!(poller.resync_answered(Status::Ok, start), Step::AwaitDump(2 * SECOND));
+        assert_eq!(needed(&mut poller, 299), Step::AwaitDump(2 * SECOND));
+        assert_eq!(needed(&mut poller, 300), Step::RequestResync);
+        poller.transfer_ended();
+        assert_eq!(needed(&mut poller, 1), Step::RequestResync);
+    }
+
+    #[test]
+    fn a_busy_primary_is_left_alone_for_longer_each_time() {
+        let (mut poller, now) = (Poller::new(SECOND, SECOND), Instant::now());
+        assert_eq!(poller.updates_answered(Status::Busy, now), Step::BackOff(SECOND / 4));
+        assert_eq!(poller.resync_answered(Status::Busy, now), Step::BackOff(SECOND / 2));
+        assert_eq!(poller.updates_answered(Status::Ok, now), Step::Continue);
+        assert_eq!(poller.updates_answered(Status::Nil, now), Step::Rest(SECOND));
+        assert_eq!(poller.updates_answered(Status::Busy, now), Step::BackOff(SECOND / 4));
+        for status in [Status::Error, Status::PermissionDenied] {
+            assert!(matches!(poller.updates_answered(status, now), Step::Fail(_)));
+            assert!(matches!(poller.resync_answered(status, now), Step::Fail(_)));
+        }
+    }
+}

@@ -1,0 +1,298 @@
+//! A replica of a stock primary: it takes kprop pushes and, with iprop, polls for updates.
+
+use std::convert::Infallible;
+use std::net::TcpStream;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use kreplica_dump::{Position, PrincipalName};
+use kreplica_iprop::mit::{self, Leniency, Poller, Procedure, Status, Step, UpdatesReply};
+use kreplica_krb5::{Context, Keytab};
+use tokio::sync::Notify;
+
+use super::apply::{Obstacle, apply};
+use super::receive::receive;
+use super::rpc_client::Client;
+use super::socket::{self, Visitor};
+use crate::daemon::Shared;
+use crate::observe::UpstreamLink;
+use crate::{IpropUpstream, Lifetime, MitUpstream, Pushes, gate};
+
+const HIGHEST_IPROPX_VERSION: u32 = 1;
+
+/// Cuts the wait between two polls short.
+#[derive(Default)]
+pub(crate) struct Wake {
+    notify: Notify,
+    has_transfer_ended: AtomicBool,
+}
+
+impl Wake {
+    pub fn poll_now(&self) {
+        self.notify.notify_one();
+    }
+}
+
+/// Makes the store a replica, and keeps it up to date until the daemon stops.
+pub(crate) async fn start(shared: &Arc<Shared>, settings: &MitUpstream) -> Result<()> {
+    let iprop = settings.iprop.clone().filter(|_| settings.pushes != Pushes::Inetd);
+    let client = check(settings, iprop.as_ref())?;
+    let listener = match settings.pushes {
+        Pushes::Port(port) => Some(match gate::bind(&format!("[::]:{port}")).await {
+            Ok(listener) => listener,
+            Err(_) => gate::bind(&format!("0.0.0.0:{port}")).await?,
+        }),
+        Pushes::Inetd => None,
+    };
+    shared.store.follow_mit(settings.primary.as_deref().unwrap_or("the host that runs kprop"))?;
+    let settings = Arc::new(settings.clone());
+    match iprop.zip(client) {
+        Some((iprop, client)) => {
+            let settings = settings.clone();
+            shared.spawn_blocking(move |shared| {
+                Follower::new(shared, &settings, &iprop, client).run()
+            });
+        }
+        None => shared.live.lock().upstream = UpstreamLink::AwaitingPushes,
+    }
+    match listener {
+        Some(listener) => {
+            tracing::info!("listening for kprop on {}", listener.local_addr()?);
+            shared.serve_each(listener, "kprop", move |shared, visitor| {
+                take_push(shared, &settings, visitor)
+            });
+        }
+        None => {
+            let socket =
+                socket::prepare(TcpStream::from(std::io::stdin().as_fd().try_clone_to_owned()?))?;
+            let address = socket.peer_addr().context("standard input is not a connection")?;
+            let mut visitor =
+                Visitor { probation: Some(shared.gate.admit(&socket, address)?), socket, address };
+            shared.spawn_blocking(move |shared| {
+                shared.stop(receive(shared, &settings, &mut visitor))
+            });
+        }
+    }
+    Ok(())
+}
+
+/// Finds faults in the set-up at the start, not at the first push. Gives the name to poll as.
+fn check(settings: &MitUpstream, iprop: Option<&IpropUpstream>) -> Result<Option<PrincipalName>> {
+    let context = Context::new(Some(&settings.realm))?;
+    let keytab = Keytab::open(&context, settings.keytab.as_deref())?;
+    let has_host_key = keytab.entries()?.iter().any(|(name, _)| name.host_of("host").is_some());
+    ensure!(
+        has_host_key,
+        "{} has no host/ key; add this host's with kadmin's ktadd",
+        keytab.name()
+    );
+    if let Err(error) = crate::text::read(&settings.acl) {
+        tracing::warn!("nobody may push: {error:#}");
+    }
+    let Some(iprop) = iprop else { return Ok(None) };
+    kreplica_krb5::require_gssapi()?;
+    Ok(Some(match &iprop.principal {
+        Some(name) => context.principal(name)?.name()?,
+        None => keytab
+            .own_principal("kiprop")
+            .context("cannot choose a name to poll as; give --iprop-principal")?,
+    }))
+}
+
+fn take_push(shared: &Arc<Shared>, settings: &MitUpstream, visitor: &mut Visitor) -> Result<()> {
+    let outcome = receive(shared, settings, visitor);
+    // What a stranger does is no news about the primary.
+    if visitor.probation.is_some() {
+        return outcome;
+    }
+    shared.live.lock().failed_push = outcome.as_ref().err().map(|error| format!("{error:#}"));
+    if settings.iprop.is_none() && settings.lifetime == Lifetime::Once {
+        shared.stop(outcome);
+        return Ok(());
+    }
+    shared.wake.has_transfer_ended.store(true, Ordering::SeqCst);
+    if outcome.is_ok() {
+        shared.wake.poll_now();
+    }
+    outcome
+}
+
+struct Follower<'a> {
+    shared: &'a Shared,
+    settings: &'a MitUpstream,
+    iprop: &'a IpropUpstream,
+    name: PrincipalName,
+    poller: Poller,
+    /// The update that the last resync was asked for, to get past it.
+    obstacle: Option<Obstacle>,
+    leniency: Leniency,
+    /// Whether the present connection has worked.
+    has_answered: bool,
+}
+
+impl<'a> Follower<'a> {
+    fn new(
+        shared: &'a Shared,
+        settings: &'a MitUpstream,
+        iprop: &'a IpropUpstream,
+        name: PrincipalName,
+    ) -> Self {
+        let poller = Poller::new(iprop.poll, iprop.resync_timeout);
+        Self {
+            shared,
+            settings,
+            iprop,
+            name,
+            poller,
+            obstacle: None,
+            leniency: Leniency::Strict,
+            has_answered: false,
+        }
+    }
+
+    fn run(&mut self) {
+        loop {
+            let Err(error) = self.connection();
+            if self.shared.stopping.is_cancelled() {
+                return;
+            }
+            // A restart of the primary, or the end of our ticket, only calls for a new connection.
+            if std::mem::take(&mut self.has_answered) {
+                tracing::info!("connecting to {} again: {error:#}", self.iprop.host);
+                continue;
+            }
+            let wait = self.poller.failed();
+            self.shared.note_failure(&self.iprop.host, &error, wait);
+            self.rest(wait);
+        }
+    }
+
+    fn connection(&mut self) -> Result<Infallible> {
+        let context = Context::new(Some(&self.settings.realm))?;
+        let keytab = Keytab::open(&context, self.settings.keytab.as_deref())?;
+        let mut ticket = keytab.log_in_at(&self.name, "kiprop", &self.iprop.host)?;
+        let socket = socket::connect(&self.iprop.host, self.iprop.port)?;
+        let _tie = self.shared.tie(&socket)?;
+        let mut client = Client::authenticate(socket, &mut ticket)?;
+        let renew_at = Instant::now() + ticket.time_left();
+        loop {
+            let mut step = self.poll(&mut client)?;
+            if step == Step::RequestResync {
+                step = self.request_resync(&mut client)?;
+            }
+            let wait = match step {
+                Step::Continue | Step::RequestResync => continue,
+                Step::Rest(wait) => {
+                    self.shared.set_link(UpstreamLink::Following(None));
+                    self.stop_if_once(Ok(()));
+                    wait
+                }
+                Step::AwaitDump(wait) => {
+                    self.shared.set_link(UpstreamLink::Resyncing);
+                    wait
+                }
+                Step::BackOff(wait) => wait,
+                Step::Fail(cause) => {
+                    self.stop_if_once(Err(anyhow::anyhow!(cause)));
+                    self.has_answered = false;
+                    bail!(cause);
+                }
+            };
+            self.has_answered = true;
+            self.rest(wait);
+            ensure!(
+                Instant::now() < renew_at && !self.shared.stopping.is_cancelled(),
+                "the ticket has expired"
+            );
+        }
+    }
+
+    fn poll(&mut self, client: &mut Client<'_>) -> Result<Step> {
+        if self.shared.wake.has_transfer_ended.swap(false, Ordering::SeqCst) {
+            self.poller.transfer_ended();
+        }
+        let position = self
+            .shared
+            .store
+            .state()?
+            .mit_position
+            .context("this store no longer follows a stock primary")?;
+        let results = client.call(Procedure::GetUpdates, &mit::encode_position(position))?;
+        let reply = UpdatesReply::decode(&results.context("the primary has no GET_UPDATES")?)?;
+        match reply.status {
+            Status::Ok => self.take(position, &reply)?,
+            Status::FullResyncNeeded => {
+                let usual = "the primary's log does not reach this replica's position, as after a policy change";
+                self.shared.live.lock().resync_reason.get_or_insert_with(|| usual.into());
+            }
+            _ => {}
+        }
+        Ok(self.poller.updates_answered(reply.status, Instant::now()))
+    }
+
+    fn take(&mut self, asked: Position, reply: &UpdatesReply) -> Result<()> {
+        ensure!(!reply.updates.is_empty(), "the primary announced updates and sent none");
+        // kadmind reuses a dump that its log still covers, so a resync may end before the obstacle.
+        let is_back = |obstacle: &Obstacle| {
+            reply.updates.iter().any(|update| update.position == obstacle.position)
+        };
+        if let Some(obstacle) = self.obstacle.take().filter(is_back) {
+            if obstacle.has_approximation {
+                self.leniency = Leniency::Approximate;
+            } else {
+                let cause = obstacle.cause.clone();
+                (self.obstacle, self.has_answered) = (Some(obstacle), false);
+                bail!("{cause}, and the primary resends an older dump; {FRESH_DUMP}");
+            }
+        }
+        let applied = apply(&self.shared.store, asked, &reply.updates, self.leniency)?;
+        if let Some(Obstacle { cause, .. }) = applied.approximated {
+            let problem = format!("{cause}, so the record here is approximate; {FRESH_DUMP}");
+            tracing::warn!("{problem}");
+            self.shared.ledger.own(|own| own.approximation = Some(problem));
+        }
+        match applied.stopped_at {
+            Some(obstacle) => {
+                tracing::warn!("{}; asking for a full resync", obstacle.cause);
+                self.shared.live.lock().resync_reason = Some(obstacle.cause.clone());
+                self.obstacle = Some(obstacle);
+            }
+            None => tracing::info!(
+                "applied {} updates, up to the primary's {}",
+                reply.updates.len(),
+                reply.last
+            ),
+        }
+        Ok(())
+    }
+
+    fn request_resync(&mut self, client: &mut Client<'_>) -> Result<Step> {
+        self.leniency = Leniency::Strict;
+        let results =
+            match client.call(Procedure::FullResyncExt, &HIGHEST_IPROPX_VERSION.to_be_bytes())? {
+                Some(results) => results,
+                None => client
+                    .call(Procedure::FullResync, &[])?
+                    .context("the primary has no full resync")?,
+            };
+        tracing::info!("asked {} for a full resync", self.iprop.host);
+        Ok(self.poller.resync_answered(mit::decode_resync_reply(&results)?, Instant::now()))
+    }
+
+    fn stop_if_once(&self, outcome: Result<()>) {
+        if self.settings.lifetime == Lifetime::Once {
+            self.shared.stop(outcome);
+        }
+    }
+
+    fn rest(&self, time: Duration) {
+        // The time running out, a signal and a stop all end the rest alike.
+        let _ = self.shared.wait(time, self.shared.wake.notify.notified());
+    }
+}
+
+const FRESH_DUMP: &str =
+    "delete kadmind's dump file on the primary, then run `kreplica kproplog -R` here";

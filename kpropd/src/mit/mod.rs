@@ -1,0 +1,20 @@
+//! MIT's own protocols, in both directions.
+//!
+//! The Kerberos libraries block, and their contexts stay on one thread, so each connection has a
+//! thread of its own.
+
+pub mod acl;
+mod apply;
+mod feed;
+mod follow;
+mod receive;
+mod rpc_client;
+mod rpc_server;
+mod send;
+pub mod settings;
+mod socket;
+
+pub(crate) use feed::{is_fed, start as start_feeding};
+pub(crate) use follow::{Wake, start as start_following};
+pub use send::Push;
+pub use socket::connect;

@@ -1,0 +1,206 @@
+//! The receiving side of kprop. The dump is loaded as it arrives, committed once the last block
+//! has been checked, and only then acknowledged.
+
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use kreplica_dump::{Format, Octets, PrincipalName, PrivateFile, Reader};
+use kreplica_iprop::mit::kprop::{self, GREETING, MAX_FRAME_BYTES};
+use kreplica_krb5::{Context, Exchange, Keytab};
+use kreplica_store::{Author, Extent, Guard, LoadOptions, LoadReport, Overwrite};
+
+use super::acl;
+use super::socket::Visitor;
+use crate::daemon::Shared;
+use crate::{MitUpstream, gate};
+
+/// Takes one push. If the sender gets past authentication, its probation is ended.
+pub(super) fn receive(
+    shared: &Shared,
+    settings: &MitUpstream,
+    visitor: &mut Visitor,
+) -> Result<()> {
+    let mut stranger = (&visitor.socket).take(gate::MAX_BYTES as u64);
+    let greeting = [kprop::read_frame(&mut stranger, 64)?, kprop::read_frame(&mut stranger, 64)?];
+    let mismatch = greeting.iter().zip(GREETING).position(|(sent, expected)| sent != expected);
+    (&visitor.socket).write_all(&[mismatch.map_or(0, |index| index as u8 + 1)])?;
+    ensure!(mismatch.is_none(), "it does not speak kprop5_01");
+    let request = kprop::read_frame(&mut stranger, gate::MAX_BYTES)?;
+
+    let context = Context::new(Some(&settings.realm))?;
+    let mut exchange = Exchange::new(&context, visitor.socket.local_addr()?.ip())?;
+    let outcome = authenticate(&context, &mut exchange, settings, &request).and_then(|client| {
+        visitor.probation = None;
+        send(&visitor.socket, &[])?;
+        send(&visitor.socket, &exchange.reply()?)?;
+        tracing::info!("receiving a push from {client} at {}", visitor.address);
+        transfer(shared, settings, &mut exchange, &visitor.socket, &client)
+            .context("the push changed nothing")
+    });
+    match outcome {
+        Ok(confirmation) => send(&visitor.socket, &confirmation)
+            .context("the push was loaded, but not acknowledged"),
+        Err(error) => {
+            explain(&context, visitor, &error);
+            Err(error)
+        }
+    }
+}
+
+fn authenticate(
+    context: &Context,
+    exchange: &mut Exchange<'_>,
+    settings: &MitUpstream,
+    request: &[u8],
+) -> Result<PrincipalName> {
+    let keytab = Keytab::open(context, settings.keytab.as_deref())?;
+    let proof = exchange.accept(request, &keytab).context("authentication failed")?;
+    ensure!(
+        proof.server.host_of("host").is_some(),
+        "its ticket is for {}, which is not a host/ principal",
+        proof.server
+    );
+    let is_listed = acl::may_push(context, &settings.acl, &proof.client, Some(proof.enctype))?;
+    ensure!(
+        is_listed,
+        "{} is not in {}, or not with this enctype",
+        proof.client,
+        settings.acl.display()
+    );
+    Ok(proof.client)
+}
+
+/// Gives the signed confirmation.
+fn transfer(
+    shared: &Shared,
+    settings: &MitUpstream,
+    exchange: &mut Exchange<'_>,
+    socket: &TcpStream,
+    client: &PrincipalName,
+) -> Result<Vec<u8>> {
+    let size = kprop::decode_size(
+        &exchange.verify(&next_frame(socket)?).context("cannot read the dump's size")?,
+    )?;
+    exchange.start_chaining()?;
+    let copy = settings
+        .copy
+        .as_deref()
+        .map(|path| PrivateFile::create(path).with_context(|| path.display().to_string()));
+    let (blocks, arrived) = mpsc::sync_channel(64);
+    let input =
+        Blocks { arrived, block: io::Cursor::default(), missing: size, copy: copy.transpose()? };
+    let (decrypted, loaded) = std::thread::scope(|scope| {
+        let loader = scope.spawn(|| load(shared, input));
+        (
+            decrypt(exchange, socket, size, blocks),
+            loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+        )
+    });
+    let (format, report) = decrypted.and(loaded)?;
+    let reason = shared.live.lock().resync_reason.take();
+    shared.note_resync(
+        &reason.unwrap_or_else(|| format!("{client} pushed a dump")),
+        format,
+        report,
+    );
+    Ok(exchange.sign(&kprop::encode_size(size))?)
+}
+
+fn decrypt(
+    exchange: &mut Exchange<'_>,
+    socket: &TcpStream,
+    size: u64,
+    blocks: SyncSender<Octets>,
+) -> Result<()> {
+    let mut received = 0;
+    while received < size {
+        let block = next_frame(socket).and_then(|message| Ok(exchange.unseal(&message)?));
+        let block =
+            block.with_context(|| format!("the transfer failed at byte {received} of {size}"))?;
+        received += block.len() as u64;
+        ensure!(
+            !block.is_empty() && received <= size,
+            "the blocks do not add up to the announced {size} bytes"
+        );
+        if blocks.send(block).is_err() {
+            // The load has failed, and will say why.
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn load(shared: &Shared, mut input: Blocks) -> Result<(Format, LoadReport)> {
+    let mut reader = Reader::new(&mut input, "the dump")?;
+    let header = reader.header();
+    let mut transaction = shared.store.begin(Author::Upstream)?;
+    let options =
+        LoadOptions { extent: Extent::Full(Guard::RealmKeys), overwrite: Overwrite::NOTHING };
+    let report = transaction.load(&mut reader, options)?;
+    reader.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    drop(reader);
+    ensure!(input.missing == 0, "the dump ends before its announced size");
+    transaction.count_full_resync(header.format);
+    transaction.set_mit_position(header.position);
+    transaction.commit()?;
+    if let Err(error) = input.copy.map_or(Ok(()), PrivateFile::commit) {
+        tracing::warn!("cannot keep a copy of the dump: {error}");
+    }
+    Ok((header.format, report))
+}
+
+/// The decrypted dump. It ends cleanly only at its announced size.
+struct Blocks {
+    arrived: Receiver<Octets>,
+    block: io::Cursor<Vec<u8>>,
+    missing: u64,
+    copy: Option<PrivateFile>,
+}
+
+impl Read for Blocks {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.block.position() == self.block.get_ref().len() as u64 && self.missing > 0 {
+            let mut block =
+                self.arrived.recv().map_err(|_| io::Error::other("the transfer was cut"))?;
+            self.copy.as_mut().map_or(Ok(()), |copy| copy.write_all(&block))?;
+            self.missing -= block.len() as u64;
+            self.block = io::Cursor::new(std::mem::take(&mut block));
+        }
+        self.block.read(buffer)
+    }
+}
+
+fn next_frame(mut socket: &TcpStream) -> Result<Vec<u8>> {
+    let message = kprop::read_frame(&mut socket, MAX_FRAME_BYTES)?;
+    if kprop::is_error(&message) {
+        bail!("the sender gave up");
+    }
+    Ok(message)
+}
+
+fn send(mut socket: &TcpStream, message: &[u8]) -> Result<()> {
+    Ok(socket.write_all(&kprop::frame(message))?)
+}
+
+/// Tells the sender, so far as it still listens.
+fn explain(context: &Context, visitor: &Visitor, error: &anyhow::Error) {
+    // This goes in the clear, so it has neither the names in the dump nor, for a stranger, our files'.
+    let is_known = visitor.probation.is_none();
+    let text = match error.downcast_ref::<kreplica_krb5::Error>() {
+        _ if is_known => "the push was refused and changed nothing; kpropd's log says why",
+        Some(_) => {
+            "authentication failed; kpropd's log says why, often a key version in its keytab"
+        }
+        None => "this principal may not push; kpropd's log says why, often kpropd.acl",
+    };
+    let sent = context
+        .encode_refusal(text)
+        .map_err(Into::into)
+        .and_then(|message| send(&visitor.socket, &message));
+    // kprop reads nothing until it has sent everything, and closing early would discard our words.
+    if sent.is_ok() && is_known && visitor.socket.shutdown(Shutdown::Write).is_ok() {
+        let _ = io::copy(&mut &visitor.socket, &mut io::sink());
+    }
+}

@@ -1,0 +1,100 @@
+//! The calling side of RPCSEC_GSS, always with privacy.
+
+use std::io::Write;
+use std::net::TcpStream;
+
+use anyhow::{Context as _, Result, bail, ensure};
+use kreplica_dump::Octets;
+use kreplica_iprop::mit::rpc::{self, Answer, CallHeader, Control, Credential, InitResult, accept};
+use kreplica_iprop::mit::{PROGRAM, Procedure, VERSION};
+use kreplica_krb5::{Security, Ticket};
+
+use crate::gate;
+
+/// A stock primary sends its whole backlog in one reply, and its log holds at most this much.
+const MAX_REPLY_BYTES: usize = 256 << 20;
+
+pub(super) struct Client<'c> {
+    socket: TcpStream,
+    security: Security<'c>,
+    credential: Credential,
+    xid: u32,
+}
+
+impl<'c> Client<'c> {
+    pub fn authenticate(socket: TcpStream, ticket: &mut Ticket<'c>) -> Result<Self> {
+        let credential = Credential {
+            control: Control::Init,
+            sequence: 0,
+            service: rpc::PRIVACY,
+            handle: Vec::new(),
+        };
+        let mut client =
+            Self { socket, security: Security::initiator(ticket)?, credential, xid: 0 };
+        // Kerberos with mutual authentication takes exactly one round trip.
+        let token = client.security.step(&[])?;
+        let call = client.next_header(Procedure::Null).record(&[], &rpc::encode_token(&token));
+        let record = client.exchange(&call, gate::MAX_BYTES)?;
+        let refused =
+            "the primary refused the ticket; its log says why, often a key version or clock skew";
+        let Answer::Accepted { verifier, status: accept::SUCCESS, body } =
+            Answer::decode(&record, client.xid)?
+        else {
+            bail!(refused);
+        };
+        let result = InitResult::decode(body)?;
+        ensure!(result.major == 0, refused);
+        client.security.step(result.token).context("the primary did not prove who it is")?;
+        ensure!(client.security.is_complete(), "the primary did not prove who it is");
+        client.security.verify(&result.window.to_be_bytes(), verifier)?;
+        (client.credential.control, client.credential.handle) =
+            (Control::Data, result.handle.to_vec());
+        Ok(client)
+    }
+
+    /// The results, or `None` if the server lacks the procedure.
+    pub fn call(&mut self, procedure: Procedure, arguments: &[u8]) -> Result<Option<Octets>> {
+        self.credential.sequence += 1;
+        ensure!(self.credential.sequence < rpc::MAX_SEQUENCE, "the context is used up");
+        let (header, sequence) =
+            (self.next_header(procedure), self.credential.sequence.to_be_bytes());
+        let verifier = self.security.sign(&header.encode())?;
+        let body = rpc::encode_token(&self.security.seal(&[&sequence, arguments].concat())?);
+        let record = self.exchange(&header.record(&verifier, &body), MAX_REPLY_BYTES)?;
+        let (verifier, status, body) = match Answer::decode(&record, self.xid)? {
+            Answer::Accepted { verifier, status, body } => (verifier, status, body),
+            Answer::Denied(reason) => bail!("the primary denied the call (reason {reason})"),
+        };
+        self.security.verify(&sequence, verifier).context("the reply is not the primary's")?;
+        match status {
+            accept::SUCCESS => {
+                let mut results = self.security.unseal(rpc::decode_token(body)?)?;
+                ensure!(results.starts_with(&sequence), "the reply is to another call");
+                results.drain(..sequence.len());
+                Ok(Some(results))
+            }
+            accept::PROC_UNAVAIL => Ok(None),
+            accept::PROG_UNAVAIL | accept::PROG_MISMATCH => {
+                bail!("the primary has no iprop on this port; check iprop_port")
+            }
+            other => bail!("the primary could not answer (status {other})"),
+        }
+    }
+
+    fn next_header(&mut self, procedure: Procedure) -> CallHeader {
+        self.xid = self.xid.wrapping_add(1);
+        let credential = Some(self.credential.clone());
+        CallHeader {
+            xid: self.xid,
+            program: PROGRAM,
+            version: VERSION,
+            procedure: procedure as u32,
+            credential,
+        }
+    }
+
+    fn exchange(&mut self, call: &[u8], limit: usize) -> Result<Vec<u8>> {
+        self.socket.write_all(call)?;
+        Ok(rpc::read_record(&mut self.socket, limit)?)
+    }
+}

@@ -1,0 +1,93 @@
+//! Blocking sockets that cannot hold the daemon up.
+
+use std::net::{Shutdown, SocketAddr, TcpStream, ToSocketAddrs};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::net::TcpListener;
+use tokio_util::sync::DropGuard;
+
+use crate::daemon::Shared;
+use crate::gate::Probation;
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+/// How long an authenticated peer may be silent in the middle of something.
+pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Connects to the first of a host's addresses that answers.
+pub fn connect(host: &str, port: u16) -> Result<TcpStream> {
+    let attempt = || {
+        let mut outcome = Err(std::io::ErrorKind::AddrNotAvailable.into());
+        for address in (host, port).to_socket_addrs()? {
+            outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_PATIENCE));
+        }
+        outcome.and_then(prepare)
+    };
+    attempt().with_context(|| format!("cannot connect to {host} port {port}"))
+}
+
+pub(super) fn prepare(socket: TcpStream) -> std::io::Result<TcpStream> {
+    socket.set_nonblocking(false)?;
+    socket.set_nodelay(true)?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_write_timeout(Some(PATIENCE))?;
+    Ok(socket)
+}
+
+/// A connection that has just come in.
+pub(super) struct Visitor {
+    pub socket: TcpStream,
+    pub address: SocketAddr,
+    /// Taken once it is authenticated and allowed.
+    pub probation: Option<Probation>,
+}
+
+impl Shared {
+    /// Gives each connection a thread, and logs how it failed.
+    pub(super) fn serve_each(
+        self: &Arc<Self>,
+        listener: TcpListener,
+        protocol: &'static str,
+        serve: impl Fn(&Arc<Self>, &mut Visitor) -> Result<()> + Clone + Send + 'static,
+    ) {
+        let shared = self.clone();
+        self.spawn(async move {
+            loop {
+                let ((socket, address, probation), serve) =
+                    (shared.gate.accept(&listener).await, serve.clone());
+                shared.spawn_blocking(move |shared| {
+                    let attempt = || {
+                        let mut visitor = Visitor {
+                            socket: prepare(socket.into_std()?)?,
+                            address,
+                            probation: Some(probation),
+                        };
+                        let _tie = shared.tie(&visitor.socket)?;
+                        serve(shared, &mut visitor)
+                    };
+                    if let Err(error) = attempt() {
+                        tracing::warn!("refused {protocol} from {address}: {error:#}");
+                    }
+                });
+            }
+        });
+    }
+
+    /// Shuts the socket down when the daemon stops, or when the result is dropped.
+    pub(super) fn tie(&self, socket: &TcpStream) -> Result<DropGuard> {
+        struct Closer(TcpStream);
+        impl Drop for Closer {
+            fn drop(&mut self) {
+                let _ = self.0.shutdown(Shutdown::Both);
+            }
+        }
+        let (closer, done) = (Closer(socket.try_clone()?), self.stopping.child_token());
+        let guard = done.clone().drop_guard();
+        self.spawn(async move {
+            done.cancelled().await;
+            drop(closer);
+        });
+        Ok(guard)
+    }
+}

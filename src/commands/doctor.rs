@@ -1,0 +1,55 @@
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use kreplica_kpropd::doctor::{Examination, Verdict};
+
+use crate::database::Database;
+use crate::report::{Outcome, say};
+
+/// Check this host's set-up for the usual faults, and say the fix for each; exit 1 if there are any
+#[derive(clap::Args)]
+pub struct Doctor {
+    #[command(flatten)]
+    database: Database,
+    /// The keytab that replication uses [default: the system's]
+    #[arg(short = 's', long, value_name = "FILE")]
+    keytab: Option<OsString>,
+    /// Who may push to this host [default: kpropd.acl beside kdc.conf]
+    #[arg(short = 'a', long, value_name = "FILE")]
+    kpropd_acl: Option<PathBuf>,
+    /// Who may poll this host [default: the realm's acl_file]
+    #[arg(long, value_name = "FILE")]
+    kadm5_acl: Option<PathBuf>,
+    /// A host that this one sends dumps to
+    #[arg(long, value_name = "HOST")]
+    replica: Vec<String>,
+    /// The port of those hosts' kpropd
+    #[arg(short = 'P', long, value_name = "PORT", default_value_t = kreplica_iprop::mit::kprop::PORT)]
+    kprop_port: u16,
+}
+
+impl Doctor {
+    pub fn run(self) -> Result<Outcome> {
+        let examination = Examination {
+            database_name: self.database.name,
+            realm: self.database.realm,
+            keytab: self.keytab,
+            kpropd_acl: self.kpropd_acl,
+            kadm5_acl: self.kadm5_acl,
+            replicas: self.replica,
+            kprop_port: self.kprop_port,
+        };
+        let verdicts = examination.run()?;
+        for verdict in &verdicts {
+            match verdict {
+                Verdict::Sound(what) => say!("ok       {what}"),
+                Verdict::Skipped(why) => say!("skipped  {why}"),
+                Verdict::Fault { what, fix } => say!("FAULT    {what}\n    fix: {fix}"),
+            }?;
+        }
+        Ok(Outcome::finding_if(
+            verdicts.iter().any(|verdict| matches!(verdict, Verdict::Fault { .. })),
+        ))
+    }
+}

@@ -1,0 +1,161 @@
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use kreplica_kpropd::mit::settings;
+use kreplica_kpropd::{Config, Daemon, Lifetime, MitUpstream, Pushes, Upstream};
+
+use crate::commands::Downstream;
+use crate::database::Database;
+use crate::report::say;
+
+/// Set in the copy of this program that goes on in the background.
+const BACKGROUND: &str = "KREPLICA_KPROPD_BACKGROUND";
+
+/// Take kprop pushes and, with iprop_enable, follow a stock kadmind
+///
+/// SIGUSR1 makes it poll at once. Started by inetd, it takes one push from standard input.
+#[derive(clap::Parser)]
+#[command(name = "kpropd", version, args_override_self = true)]
+pub struct Kpropd {
+    /// The realm [default: the default realm]
+    #[arg(short = 'r', long)]
+    realm: Option<String>,
+    /// The host to poll [default: the realm's admin_server]
+    #[arg(short = 'A')]
+    admin_server: Option<String>,
+    /// Also keep a copy of each dump in this file
+    #[arg(short = 'f')]
+    file: Option<PathBuf>,
+    /// The database_name [default: from kdc.conf]
+    #[arg(short = 'F', long)]
+    database: Option<PathBuf>,
+    /// Ignored: dumps go straight into the store
+    #[arg(short = 'p')]
+    kdb5_util: Option<PathBuf>,
+    /// The port for pushes
+    #[arg(short = 'P', default_value = "754", value_parser = super::port)]
+    port: u16,
+    /// The keytab [default: the system's]
+    #[arg(short = 's')]
+    srvtab: Option<OsString>,
+    /// Who may push [default: kpropd.acl beside kdc.conf]
+    #[arg(short = 'a')]
+    acl_file: Option<PathBuf>,
+    /// Stay in the foreground, and log to standard error
+    #[arg(short = 'D', short_alias = 'd')]
+    foreground: bool,
+    /// Ignored: inetd is detected
+    #[arg(short = 'S')]
+    standalone: bool,
+    /// Exit after one push, or with iprop once up to date
+    #[arg(short = 't')]
+    once: bool,
+    /// A database argument; dbname=PATH is the only one
+    #[arg(short = 'x', value_name = "DB_ARG")]
+    database_arguments: Vec<OsString>,
+    /// Write the process id to this file
+    #[arg(long)]
+    pid_file: Option<PathBuf>,
+    /// The principal to poll as [default: this host's kiprop/ key in the keytab]
+    #[arg(long, value_name = "NAME")]
+    iprop_principal: Option<String>,
+    #[command(flatten)]
+    downstream: Downstream,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    Foreground,
+    Background,
+    Inetd,
+}
+
+impl Kpropd {
+    pub fn run(self) -> Result<()> {
+        // Only a TCP socket means inetd. A service manager may leave another kind there.
+        let is_socket =
+            std::fs::metadata("/dev/stdin").is_ok_and(|input| input.file_type().is_socket());
+        let mode = if is_socket && standard_input_is_tcp() {
+            detach_output()?;
+            Mode::Inetd
+        } else if self.foreground {
+            Mode::Foreground
+        } else if std::env::var_os(BACKGROUND).is_some() {
+            rustix::process::setsid()?;
+            Mode::Background
+        } else {
+            return start_in_background();
+        };
+        if mode == Mode::Foreground {
+            crate::logging::activity();
+            return self.serve(mode);
+        }
+        crate::logging::syslog("kpropd");
+        self.serve(mode).inspect_err(|error| tracing::error!("{error:#}"))
+    }
+
+    fn serve(self, mode: Mode) -> Result<()> {
+        let pid_file = self.pid_file.clone().filter(|_| mode != Mode::Inetd);
+        let outcome = Daemon::start(self.config(mode)?)?.run_until_signalled(|| {
+            if let Some(path) = &pid_file {
+                std::fs::write(path, format!("{}\n", std::process::id()))
+                    .with_context(|| path.display().to_string())?;
+            }
+            say!("ready")?;
+            if mode == Mode::Background { detach_output() } else { Ok(()) }
+        });
+        pid_file.map(std::fs::remove_file);
+        outcome
+    }
+
+    fn config(self, mode: Mode) -> Result<Config> {
+        let mut database = Database { name: self.database, realm: self.realm };
+        self.database_arguments.iter().try_for_each(|argument| database.take_argument(argument))?;
+        let upstream = database.with_config(|config| {
+            let primary = settings::admin_server(config, self.admin_server.as_deref())?;
+            let mut iprop = settings::iprop_upstream(config, primary.as_deref())?;
+            iprop.iter_mut().for_each(|iprop| iprop.principal.clone_from(&self.iprop_principal));
+            Ok(MitUpstream {
+                realm: config.realm().into(),
+                primary,
+                keytab: self.srvtab,
+                acl: self.acl_file.unwrap_or_else(|| settings::kdc_file("kpropd.acl")),
+                pushes: if mode == Mode::Inetd { Pushes::Inetd } else { Pushes::Port(self.port) },
+                copy: self.file,
+                lifetime: if self.once { Lifetime::Once } else { Lifetime::UntilStopped },
+                iprop,
+            })
+        })?;
+        self.downstream.config(&database, Some(Upstream::Mit(upstream)))
+    }
+}
+
+fn standard_input_is_tcp() -> bool {
+    use std::os::fd::AsFd;
+    let socket = std::io::stdin().as_fd().try_clone_to_owned().map(std::net::TcpStream::from);
+    socket.is_ok_and(|socket| socket.peer_addr().is_ok())
+}
+
+/// Runs this command again, and returns once that copy is serving or has failed.
+fn start_in_background() -> Result<()> {
+    let mut arguments = std::env::args_os();
+    let mut command = Command::new(std::env::current_exe()?);
+    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(BACKGROUND, "1");
+    let mut child = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+    let said =
+        child.stdout.take().and_then(|output| BufReader::new(output).lines().next()).transpose()?;
+    ensure!(said.is_some() || child.wait()?.success(), "the daemon did not start");
+    Ok(())
+}
+
+fn detach_output() -> Result<()> {
+    let nowhere = File::options().write(true).open("/dev/null")?;
+    rustix::stdio::dup2_stdout(&nowhere)?;
+    Ok(rustix::stdio::dup2_stderr(&nowhere)?)
+}

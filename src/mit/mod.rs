@@ -1,0 +1,58 @@
+//! The four commands that stand in for MIT's programs, with their flags and exit statuses.
+
+mod kdb5_util;
+mod kprop;
+mod kpropd;
+mod kproplog;
+mod ulog_text;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::report;
+
+pub const HELP: &str = "\
+Commands with MIT's flags and exit statuses, which also answer to a symbolic link of their name:
+  kpropd     Take kprop pushes, and follow a stock kadmind
+  kprop      Push a dump to a kpropd
+  kproplog   Show the store's log, or an MIT update log
+  kdb5_util  Dump or load";
+
+/// Runs `program` if it is one of the four. `arguments` starts with its name.
+pub fn run(program: &str, arguments: &[OsString]) -> Option<ExitCode> {
+    let outcome = match program {
+        "kpropd" => parsed(arguments, kpropd::Kpropd::run),
+        "kprop" => parsed(arguments, kprop::Kprop::run),
+        "kproplog" => parsed(arguments, kproplog::Kproplog::run),
+        "kdb5_util" => kdb5_util::run(arguments.get(1..).unwrap_or_default()),
+        _ => return None,
+    };
+    Some(outcome.map_or_else(
+        |error| report::failure(program, &error, ExitCode::FAILURE),
+        |()| ExitCode::SUCCESS,
+    ))
+}
+
+fn parsed<T: clap::Parser>(
+    arguments: &[OsString],
+    run: impl FnOnce(T) -> Result<()>,
+) -> Result<()> {
+    match T::try_parse_from(arguments) {
+        Ok(command) => run(command),
+        Err(error) if error.use_stderr() => {
+            anyhow::bail!("{}", error.to_string().trim().trim_start_matches("error: "))
+        }
+        Err(help) => Ok(help.print()?),
+    }
+}
+
+/// A port number, or the name that `/etc/services` has for kprop's.
+fn port(text: &str) -> Result<u16, std::num::ParseIntError> {
+    if matches!(text, "krb5_prop" | "krb_prop") {
+        Ok(kreplica_iprop::mit::kprop::PORT)
+    } else {
+        text.parse()
+    }
+}
