@@ -67,12 +67,6 @@ fn push_then_poll(
         &format!("{SETTINGS}\n iprop_port = {}", replica.iprop_port),
         "",
     );
-    let settings = std::fs::read_to_string(replica.path("kdc.conf")).unwrap();
-    std::fs::write(
-        replica.path("kdc.conf"),
-        settings.replace(&format!("iprop_port = {}", primary.iprop_port), ""),
-    )
-    .unwrap();
     let kpropd = replica.start_kpropd(which, primary, "");
     let push = cost(primary, primary.kprop(Maker::Mit, "out", primary.kprop_port)).time;
     drop(kpropd);

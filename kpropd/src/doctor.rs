@@ -125,8 +125,16 @@ impl Doctor<'_> {
     fn keytab(&mut self) -> Result<()> {
         let keytab = Keytab::open(self.context, self.asked.keytab.as_deref())?;
         let (file, entries) = (keytab.name(), keytab.entries());
-        for service in ["host", "kiprop"].into_iter().take(if self.has_iprop { 2 } else { 1 }) {
-            let expected = self.context.service_name(service, None)?;
+        // A stock kadmind reads its kiprop/ key from the database. `serve` needs the admin server's.
+        let kiprop = match self.is_primary()? {
+            true => (self.asked.kadm5_acl.is_some() && self.store.is_some())
+                .then(|| self.primary.clone()),
+            false => self.has_iprop.then_some(None),
+        };
+        for (service, host) in
+            [("host", None)].into_iter().chain(kiprop.map(|host| ("kiprop", host)))
+        {
+            let expected = self.context.service_name(service, host.as_deref())?;
             let fix = format!(
                 "in kadmin, run `addprinc -randkey {expected}` if it is new, then `ktadd -k {file} {expected}`"
             );
@@ -143,9 +151,13 @@ impl Doctor<'_> {
             };
             self.judge(found, fix);
             for name in names {
-                let versions =
-                    entries.iter().flatten().filter(|entry| entry.0 == name).map(|entry| entry.1);
-                let outcome = self.key_version(&keytab, &name, versions.max().unwrap_or(0))?;
+                let versions: Vec<_> = entries
+                    .iter()
+                    .flatten()
+                    .filter(|entry| entry.0 == name)
+                    .map(|entry| entry.1)
+                    .collect();
+                let outcome = self.key_version(&keytab, &name, &versions)?;
                 self.judge(
                     outcome,
                     format_args!("in kadmin, run `ktadd -k {file} {name}` on this host"),
@@ -159,8 +171,9 @@ impl Doctor<'_> {
         &self,
         keytab: &Keytab<'_>,
         name: &PrincipalName,
-        held: u32,
+        versions: &[u32],
     ) -> Result<Result<String, String>> {
+        let held = versions.iter().copied().max().unwrap_or(0);
         let stored =
             self.snapshot.as_ref().map(|snapshot| snapshot.principal(name)).transpose()?.flatten();
         Ok(
@@ -170,9 +183,11 @@ impl Doctor<'_> {
                 Some(newest) if held < newest => Err(format!(
                     "the keytab has key version {held} of {name}, older than the database's {newest}"
                 )),
-                Some(_) => Ok(format!("the keytab has the current key version of {name}")),
-                // With no copy of the database, the KDC can tell.
-                None => match keytab.log_in(name, None) {
+                Some(newest) if versions.contains(&newest) => {
+                    Ok(format!("the keytab has the current key version of {name}"))
+                }
+                // With no copy of the database, or one that may be behind, the KDC can tell.
+                _ => match keytab.log_in(name, None) {
                     Ok(_) => {
                         Ok(format!("the KDC accepts the keytab's key version {held} of {name}"))
                     }

@@ -29,7 +29,7 @@ pub(crate) struct Own {
     pub last_contact: u32,
     pub resyncs: Vec<Resync>,
     /// An update of a stock primary that only a fresh dump can put right.
-    pub approximation: Option<String>,
+    pub needs_fresh_dump: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

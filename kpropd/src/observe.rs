@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use kreplica_dump::{Format, Serial, Timestamp};
+use kreplica_dump::{Format, Position, Serial, Timestamp};
 use kreplica_store::LoadReport;
 
 use crate::daemon::Shared;
@@ -15,10 +15,17 @@ pub(crate) struct Live {
     pub upstream: UpstreamLink,
     /// How many streams each replica has open.
     pub replicas: BTreeMap<String, usize>,
-    /// Why a stock primary was asked for the dump that is awaited.
-    pub resync_reason: Option<String>,
+    pub awaited: Option<Awaited>,
     /// Why the last push from an allowed sender failed.
     pub failed_push: Option<String>,
+}
+
+/// A dump that a stock primary has been asked for.
+#[derive(Clone, Debug)]
+pub(crate) struct Awaited {
+    pub reason: String,
+    /// Set if it is wanted to get past the update that follows this position.
+    pub beyond: Option<Position>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -58,7 +65,7 @@ impl Shared {
         }
         self.ledger.own(|own| {
             Resync::add_to(&mut own.resyncs, reason, format);
-            (own.last_contact, own.approximation) = (Timestamp::now().0, None);
+            (own.last_contact, own.needs_fresh_dump) = (Timestamp::now().0, None);
         });
     }
 

@@ -153,7 +153,7 @@ impl Status {
             let failed_push = live.and_then(|live| live.failed_push.clone());
             failed_push
                 .into_iter()
-                .chain(entries.own.approximation)
+                .chain(entries.own.needs_fresh_dump)
                 .for_each(|problem| status.problem(problem));
             status.upstream = Some(UpstreamStatus {
                 name: upstream.clone(),

@@ -17,7 +17,8 @@ impl<'c> KdcConfig<'c> {
     pub fn of(context: &'c Context) -> Result<Self> {
         let realm = context.realm()?;
         let mut config = Self { context, module: realm.clone(), realm };
-        if let Some(module) = config.realm_text("database_module")? {
+        if let Some(module) = config.first(&["realms", &config.realm, "database_module"])?.map(text)
+        {
             config.module = module;
         }
         Ok(config)
@@ -31,7 +32,7 @@ impl<'c> KdcConfig<'c> {
     /// `database_name`. MIT's default is chosen when it is built, so none is guessed here.
     pub fn database_name(&self) -> Result<PathBuf> {
         let in_module = self.first(&["dbmodules", &self.module, "database_name"])?;
-        let name = in_module.map(path).or(self.realm_path("database_name")?);
+        let name = in_module.or(self.first(&["realms", &self.realm, "database_name"])?).map(path);
         name.ok_or_else(|| {
             Error::Unusable(format!("kdc.conf sets no database_name for the realm {}", self.realm))
         })
@@ -47,9 +48,10 @@ impl<'c> KdcConfig<'c> {
         flag(name, self.module_text(name)?)
     }
 
-    /// A setting of the realm's section of `[realms]`.
+    /// A setting of the realm's section of `[realms]`. MIT's admin libraries take the last value
+    /// of one that is repeated, where its database layer takes the first.
     pub fn realm_text(&self, name: &str) -> Result<Option<String>> {
-        Ok(self.first(&["realms", &self.realm, name])?.map(text))
+        Ok(self.context.settings(&["realms", &self.realm, name])?.pop().map(text))
     }
 
     /// A setting of that section that is true or false.
@@ -59,7 +61,7 @@ impl<'c> KdcConfig<'c> {
 
     /// A setting of that section that names a file.
     pub fn realm_path(&self, name: &str) -> Result<Option<PathBuf>> {
-        Ok(self.first(&["realms", &self.realm, name])?.map(path))
+        Ok(self.context.settings(&["realms", &self.realm, name])?.pop().map(path))
     }
 
     fn first(&self, path: &[&str]) -> Result<Option<Vec<u8>>> {

@@ -59,8 +59,7 @@ impl Context {
         }
     }
 
-    /// The values of a setting, such as `["realms", REALM, "kdc"]`. The first is the one that counts
-    /// where only one can.
+    /// The values of a setting, such as `["realms", REALM, "kdc"]`.
     pub fn settings(&self, path: &[&str]) -> Result<Vec<Vec<u8>>> {
         let names = path.iter().map(|&name| c_string(name)).collect::<Result<Vec<_>>>()?;
         let names: Vec<_> = names.iter().map(|name| name.as_ptr()).chain([null()]).collect();

@@ -252,17 +252,11 @@ impl<'c> Security<'c> {
 
     /// Decrypts, and refuses what was only signed.
     pub fn unseal(&mut self, token: &[u8]) -> Result<Octets> {
-        let mut is_encrypted = 0;
-        // SAFETY: as in `sign`.
+        let (mut is_encrypted, mut token) = (0, token.to_vec());
+        let input = Buffer { length: token.len(), value: token.as_mut_ptr().cast() };
+        // SAFETY: the library refuses a null context. It may rearrange the token, so it has a copy.
         let data = self.gss.output(|minor, out| unsafe {
-            (self.gss.gss_unwrap)(
-                minor,
-                self.raw,
-                &buffer(token),
-                out,
-                &mut is_encrypted,
-                null_mut(),
-            )
+            (self.gss.gss_unwrap)(minor, self.raw, &input, out, &mut is_encrypted, null_mut())
         })?;
         encrypted(is_encrypted, data).map(Octets::from)
     }

@@ -94,14 +94,19 @@ impl Kproplog {
         for offset in
             (ulog::HEADER_BYTES as u64..file.metadata()?.len()).step_by(header.block_bytes.into())
         {
-            offsets.entry(Entry::serial_in(&read(offset, 8)?)).or_insert(offset);
+            if let Some(Position { serial, seconds, microseconds }) =
+                Entry::position_in(&read(offset, 16)?)
+            {
+                // A reset leaves older blocks of the same serial behind.
+                let newest = offsets.entry(serial).or_default();
+                *newest = (seconds, microseconds, offset).max(*newest);
+            }
         }
         let shown =
             self.choose(header.first.serial, header.last.serial).filter(|_| header.count > 0);
         let entries = shown.map(|serial| {
-            let offset = offsets
-                .get(&Some(serial))
-                .with_context(|| format!("the entry {serial} is missing"))?;
+            let (_, _, offset) =
+                offsets.get(&serial).with_context(|| format!("the entry {serial} is missing"))?;
             Ok(Entry::decode(&read(*offset, header.block_bytes.into())?)?)
         });
         // The lock holds kadmind up, so it is given up before anything waits on the output.

@@ -23,7 +23,7 @@ pub enum Login {
 
 impl Host {
     /// Writes `krb5.conf`, `kdc.conf` and the ACLs. `realm` and `module` are more lines for those
-    /// two sections, and come first so that they win.
+    /// two sections, and win over the usual ones.
     pub fn configure(&self, primary: &Host, library: &str, realm: &str, module: &str) {
         for (file, kdc) in [("krb5.conf", primary), ("local-kdc.conf", self)] {
             let (kdc, kadmin, kpasswd) = (kdc.kdc_port, primary.kadmin_port, primary.kpasswd_port);
@@ -39,11 +39,11 @@ impl Host {
         let (folder, database, upstream_port) =
             (self.folder.display(), self.database.display(), primary.iprop_port);
         let text = format!(
-            "[realms]\n {REALM} = {{\n  {realm}\n  database_name = {database}\n  key_stash_file = {folder}/stash\n  \
+            "[realms]\n {REALM} = {{\n  database_name = {database}\n  key_stash_file = {folder}/stash\n  \
              acl_file = {folder}/kadm5.acl\n  kdc_listen = 127.0.0.1:{kdc_port}\n  \
              kdc_tcp_listen = 127.0.0.1:{kdc_port}\n  kadmind_listen = 127.0.0.1:{kadmin_port}\n  \
              kpasswd_listen = 127.0.0.1:{kpasswd_port}\n  iprop_listen = 127.0.0.1:{iprop_port}\n  \
-             iprop_port = {upstream_port}\n  iprop_logfile = {database}.ulog\n  iprop_replica_poll = 1s\n }}\n\
+             iprop_port = {upstream_port}\n  iprop_logfile = {database}.ulog\n  iprop_replica_poll = 1s\n  {realm}\n }}\n\
              [dbmodules]\n db_module_dir = {folder}\n {REALM} = {{\n  {module}\n  db_library = {library}\n }}\n\
              [logging]\n default = FILE:{folder}/krb5.log\n"
         );

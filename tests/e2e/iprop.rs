@@ -144,8 +144,13 @@ fn an_update_that_cannot_be_applied_leads_to_a_resync() {
         assert_has(&kpropd.log(), "is a partial update of a principal that is not here");
 
         // kadmind answers this one's resync with the dump that it made for the last.
+        primary.kadmin("addprinc -pw pw -policy three +requires_preauth bob");
+        converge(&primary, &replica);
+        let _replica_kdc = replica.start_kdc("");
+        lock_out(&replica, "bob");
         primary.kadmin("addprinc -randkey -expire 2040-01-01 late");
         kpropd.wait_for_log("so the record here is approximate");
+        assert_eq!(replica.kinit("bob", "pw"), Login::Locked, "the old dump was not loaded");
         assert_eq!(replica.principal("late").unwrap().expiration.0, 1 << 31);
         assert_has(&replica.kreplica("status").exits(1).out, "lacks an expiry after 2038");
         forget_old_dump();

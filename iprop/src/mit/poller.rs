@@ -28,24 +28,28 @@ pub struct Poller {
     interval: Duration,
     resync_timeout: Duration,
     backoff: Backoff,
-    promised_at: Option<Instant>,
+    /// Every request costs the primary a whole dump, so those that lead nowhere thin out.
+    resync_backoff: Backoff,
+    /// No resync is asked for before this.
+    next_resync: Option<Instant>,
 }
 
 impl Poller {
     /// The arguments are `iprop_replica_poll` and `iprop_resync_timeout`.
     pub fn new(interval: Duration, resync_timeout: Duration) -> Self {
         let backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(30));
-        Self { interval, resync_timeout, backoff, promised_at: None }
+        let resync_backoff = Backoff::new(Duration::from_secs(1), resync_timeout);
+        Self { interval, resync_timeout, backoff, resync_backoff, next_resync: None }
     }
 
     /// The primary answered `GET_UPDATES`.
     pub fn updates_answered(&mut self, status: Status, now: Instant) -> Step {
-        let is_promised = self.promised_at.is_some_and(|time| now < time + self.resync_timeout);
+        let is_promised = self.next_resync.is_some_and(|time| now < time);
         match status {
             Status::Ok => Step::Continue,
             Status::Nil => {
                 self.backoff.succeeded();
-                self.promised_at = None;
+                self.transfer_loaded();
                 Step::Rest(self.interval)
             }
             Status::FullResyncNeeded if is_promised => {
@@ -61,13 +65,19 @@ impl Poller {
         if status != Status::Ok {
             return self.refused(status);
         }
-        self.promised_at = Some(now);
+        self.next_resync = Some(now + self.resync_timeout);
         Step::AwaitDump(self.interval.min(self.resync_timeout))
     }
 
-    /// A transfer has ended, well or badly, so no dump is on its way.
-    pub fn transfer_ended(&mut self) {
-        self.promised_at = None;
+    /// A dump has been loaded, so no other is on its way.
+    pub fn transfer_loaded(&mut self) {
+        self.resync_backoff.succeeded();
+        self.next_resync = None;
+    }
+
+    /// A dump came, and was of no use.
+    pub fn transfer_failed(&mut self, now: Instant) {
+        self.next_resync = Some(now + self.resync_backoff.failed());
     }
 
     /// How long to wait after a failure.
@@ -105,7 +115,10 @@ mod tests {
         assert_eq!(poller.resync_answered(Status::Ok, start), Step::AwaitDump(2 * SECOND));
         assert_eq!(needed(&mut poller, 299), Step::AwaitDump(2 * SECOND));
         assert_eq!(needed(&mut poller, 300), Step::RequestResync);
-        poller.transfer_ended();
+        (0..3).for_each(|_| poller.transfer_failed(start));
+        assert_eq!(needed(&mut poller, 3), Step::AwaitDump(2 * SECOND));
+        assert_eq!(needed(&mut poller, 4), Step::RequestResync);
+        poller.transfer_loaded();
         assert_eq!(needed(&mut poller, 1), Step::RequestResync);
     }
 

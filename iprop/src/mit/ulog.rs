@@ -63,10 +63,10 @@ impl Header {
 }
 
 impl Entry {
-    /// The serial in a block, if it has ever been written.
-    pub fn serial_in(block: &[u8]) -> Option<Serial> {
-        let [magic, serial] = words(block);
-        (magic == BLOCK_MAGIC).then_some(Serial(serial))
+    /// The position in the first 16 bytes of a block, if it has ever been written.
+    pub fn position_in(block: &[u8]) -> Option<Position> {
+        let [magic, serial, seconds, microseconds] = words(block);
+        (magic == BLOCK_MAGIC).then_some(position(serial, seconds, microseconds))
     }
 
     /// Reads a block.

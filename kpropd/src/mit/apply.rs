@@ -6,19 +6,12 @@ use kreplica_iprop::Name;
 use kreplica_iprop::mit::{Leniency, MitUpdate, Unfit};
 use kreplica_store::{Author, Error, Overwrite, Store, Transaction};
 
-/// An update that could not be applied as it stands.
-pub(super) struct Obstacle {
-    pub position: Position,
-    pub cause: String,
-    pub has_approximation: bool,
-}
-
 #[derive(Default)]
 pub(super) struct Applied {
-    /// The update before which it stopped. The store then has no position, and so needs a resync.
-    pub stopped_at: Option<Obstacle>,
-    /// The last update that was applied only approximately.
-    pub approximated: Option<Obstacle>,
+    /// What is wrong with the update before which it stopped. Those before it are committed.
+    pub stopped_at: Option<String>,
+    /// The same for the last update that was applied only approximately.
+    pub approximated: Option<String>,
 }
 
 /// Commits the updates that follow `asked` together with the primary's position.
@@ -33,33 +26,39 @@ pub(super) fn apply(
         // A push was loaded while the primary answered, so these updates are for another state.
         return Ok(applied);
     }
-    let mut previous = asked.serial.0;
-    for update in updates {
-        let obstacle = |cause: &dyn std::fmt::Display, has_approximation| Obstacle {
-            position: update.position,
-            cause: format!("update {} of {} {cause}", update.position.serial, update.name),
-            has_approximation,
+    let mut reached = asked;
+    for (index, update) in updates.iter().enumerate() {
+        let obstacle = |refused: &Refused| {
+            let cause = match refused {
+                Refused::Unfit(unfit) => &unfit.to_string(),
+                Refused::Other(cause) => cause,
+            };
+            format!("update {} of {} {cause}", update.position.serial, update.name)
         };
-        let mut outcome = match previous.checked_add(1) == Some(update.position.serial.0) {
+        transaction.set_mit_position(update.position);
+        let mut outcome = match reached.serial.0.checked_add(1) == Some(update.position.serial.0) {
             true => apply_one(&mut transaction, update, Leniency::Strict)?,
-            false => Err(Refused::Other(format!("does not follow update {previous}"))),
+            false => Err(Refused::Other(format!("does not follow update {}", reached.serial))),
         };
-        if let Err(Refused::Unfit(unfit)) = outcome
-            && unfit.has_approximation()
-            && leniency == Leniency::Approximate
-        {
-            applied.approximated = Some(obstacle(&unfit, true));
-            outcome = apply_one(&mut transaction, update, leniency)?;
+        let is_deleted_later =
+            || updates[index..].iter().any(|later| later.is_deletion && later.name == update.name);
+        match &outcome {
+            // A dump lacks a principal that was deleted while it was being written.
+            Err(Refused::Unfit(Unfit::Partial)) if is_deleted_later() => outcome = Ok(()),
+            Err(refused @ Refused::Unfit(unfit))
+                if unfit.has_approximation() && leniency == Leniency::Approximate =>
+            {
+                applied.approximated = Some(obstacle(refused));
+                outcome = apply_one(&mut transaction, update, leniency)?;
+            }
+            _ => {}
         }
         if let Err(refused) = outcome {
-            transaction.set_mit_position(Position::default());
-            applied.stopped_at = Some(match refused {
-                Refused::Unfit(unfit) => obstacle(&unfit, unfit.has_approximation()),
-                Refused::Other(cause) => obstacle(&cause, false),
-            });
+            transaction.set_mit_position(reached);
+            applied.stopped_at = Some(obstacle(&refused));
             break;
         }
-        previous = update.position.serial.0;
+        reached = update.position;
     }
     transaction.commit()?;
     Ok(applied)
@@ -76,15 +75,14 @@ fn apply_one(
     leniency: Leniency,
 ) -> Result<Result<(), Refused>> {
     let name = Name::Principal(update.name.clone());
-    let old = transaction.get(&name)?.and_then(Record::into_principal);
-    transaction.set_mit_position(update.position);
-    let written = match update.apply(old, leniency) {
-        Ok(Some(principal)) => {
-            transaction.put(&Record::Principal(principal), Overwrite::NOTHING).map(drop)
-        }
-        Ok(None) => transaction.delete(&name).map(drop),
-        Err(unfit) => return Ok(Err(Refused::Unfit(unfit))),
-    };
+    let written =
+        match update.apply(transaction.get(&name)?.and_then(Record::into_principal), leniency) {
+            Ok(Some(principal)) => {
+                transaction.put(&Record::Principal(principal), Overwrite::NOTHING).map(drop)
+            }
+            Ok(None) => transaction.delete(&name).map(drop),
+            Err(unfit) => return Ok(Err(Refused::Unfit(unfit))),
+        };
     match written {
         // These two are found before anything is written.
         Err(error @ (Error::Unfit(_) | Error::NameTooLong { .. })) => {

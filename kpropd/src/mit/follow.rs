@@ -4,30 +4,31 @@ use std::convert::Infallible;
 use std::net::TcpStream;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, bail, ensure};
 use kreplica_dump::{Position, PrincipalName};
 use kreplica_iprop::mit::{self, Leniency, Poller, Procedure, Status, Step, UpdatesReply};
 use kreplica_krb5::{Context, Keytab};
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::apply::{Obstacle, apply};
-use super::receive::receive;
+use super::apply::apply;
+use super::receive::{Transfer, receive};
 use super::rpc_client::Client;
 use super::socket::{self, Visitor};
 use crate::daemon::Shared;
-use crate::observe::UpstreamLink;
+use crate::observe::{Awaited, UpstreamLink};
 use crate::{IpropUpstream, Lifetime, MitUpstream, Pushes, gate};
 
 const HIGHEST_IPROPX_VERSION: u32 = 1;
 
-/// Cuts the wait between two polls short.
+/// How a poller hears of signals and of pushes.
 #[derive(Default)]
 pub(crate) struct Wake {
     notify: Notify,
-    has_transfer_ended: AtomicBool,
+    /// How the last push ended, until the poller has seen that. `None` inside is a failure.
+    transfer: Mutex<Option<Option<Transfer>>>,
 }
 
 impl Wake {
@@ -72,7 +73,7 @@ pub(crate) async fn start(shared: &Arc<Shared>, settings: &MitUpstream) -> Resul
             let mut visitor =
                 Visitor { probation: Some(shared.gate.admit(&socket, address)?), socket, address };
             shared.spawn_blocking(move |shared| {
-                shared.stop(receive(shared, &settings, &mut visitor))
+                shared.stop(receive(shared, &settings, &mut visitor).map(drop))
             });
         }
     }
@@ -104,6 +105,7 @@ fn check(settings: &MitUpstream, iprop: Option<&IpropUpstream>) -> Result<Option
 
 fn take_push(shared: &Arc<Shared>, settings: &MitUpstream, visitor: &mut Visitor) -> Result<()> {
     let outcome = receive(shared, settings, visitor);
+    let (transfer, outcome) = (outcome.as_ref().ok().copied(), outcome.map(drop));
     // What a stranger does is no news about the primary.
     if visitor.probation.is_some() {
         return outcome;
@@ -113,7 +115,7 @@ fn take_push(shared: &Arc<Shared>, settings: &MitUpstream, visitor: &mut Visitor
         shared.stop(outcome);
         return Ok(());
     }
-    shared.wake.has_transfer_ended.store(true, Ordering::SeqCst);
+    *shared.wake.transfer.lock() = Some(transfer);
     if outcome.is_ok() {
         shared.wake.poll_now();
     }
@@ -126,8 +128,7 @@ struct Follower<'a> {
     iprop: &'a IpropUpstream,
     name: PrincipalName,
     poller: Poller,
-    /// The update that the last resync was asked for, to get past it.
-    obstacle: Option<Obstacle>,
+    /// Strict until a resync has proved to be of no help.
     leniency: Leniency,
     /// Whether the present connection has worked.
     has_answered: bool,
@@ -147,7 +148,7 @@ impl<'a> Follower<'a> {
             iprop,
             name,
             poller,
-            obstacle: None,
+
             leniency: Leniency::Strict,
             has_answered: false,
         }
@@ -211,8 +212,18 @@ impl<'a> Follower<'a> {
     }
 
     fn poll(&mut self, client: &mut Client<'_>) -> Result<Step> {
-        if self.shared.wake.has_transfer_ended.swap(false, Ordering::SeqCst) {
-            self.poller.transfer_ended();
+        match self.shared.wake.transfer.lock().take() {
+            Some(Some(Transfer::Loaded)) => {
+                self.poller.transfer_loaded();
+                self.leniency = Leniency::Strict;
+            }
+            Some(unhelpful) => {
+                self.poller.transfer_failed(Instant::now());
+                if unhelpful == Some(Transfer::Stale) {
+                    self.leniency = Leniency::Approximate;
+                }
+            }
+            None => {}
         }
         let position = self
             .shared
@@ -222,55 +233,53 @@ impl<'a> Follower<'a> {
             .context("this store no longer follows a stock primary")?;
         let results = client.call(Procedure::GetUpdates, &mit::encode_position(position))?;
         let reply = UpdatesReply::decode(&results.context("the primary has no GET_UPDATES")?)?;
-        match reply.status {
+        let status = match reply.status {
             Status::Ok => self.take(position, &reply)?,
             Status::FullResyncNeeded => {
                 let usual = "the primary's log does not reach this replica's position, as after a policy change";
-                self.shared.live.lock().resync_reason.get_or_insert_with(|| usual.into());
+                self.shared.live.lock().awaited =
+                    Some(Awaited { reason: usual.into(), beyond: None });
+                reply.status
             }
-            _ => {}
-        }
-        Ok(self.poller.updates_answered(reply.status, Instant::now()))
+            other => other,
+        };
+        Ok(self.poller.updates_answered(status, Instant::now()))
     }
 
-    fn take(&mut self, asked: Position, reply: &UpdatesReply) -> Result<()> {
+    /// Gives `FullResyncNeeded` if an update stands in the way.
+    fn take(&mut self, asked: Position, reply: &UpdatesReply) -> Result<Status> {
         ensure!(!reply.updates.is_empty(), "the primary announced updates and sent none");
-        // kadmind reuses a dump that its log still covers, so a resync may end before the obstacle.
-        let is_back = |obstacle: &Obstacle| {
-            reply.updates.iter().any(|update| update.position == obstacle.position)
-        };
-        if let Some(obstacle) = self.obstacle.take().filter(is_back) {
-            if obstacle.has_approximation {
-                self.leniency = Leniency::Approximate;
-            } else {
-                let cause = obstacle.cause.clone();
-                (self.obstacle, self.has_answered) = (Some(obstacle), false);
-                bail!("{cause}, and the primary resends an older dump; {FRESH_DUMP}");
-            }
-        }
         let applied = apply(&self.shared.store, asked, &reply.updates, self.leniency)?;
-        if let Some(Obstacle { cause, .. }) = applied.approximated {
-            let problem = format!("{cause}, so the record here is approximate; {FRESH_DUMP}");
-            tracing::warn!("{problem}");
-            self.shared.ledger.own(|own| own.approximation = Some(problem));
+        let report = |problem: String| {
+            tracing::warn!("{problem}; {FRESH_DUMP}");
+            self.shared
+                .ledger
+                .own(|own| own.needs_fresh_dump = Some(format!("{problem}; {FRESH_DUMP}")));
+        };
+        if let Some(obstacle) = applied.approximated {
+            report(format!("{}, so the record here is approximate", obstacle));
         }
-        match applied.stopped_at {
-            Some(obstacle) => {
-                tracing::warn!("{}; asking for a full resync", obstacle.cause);
-                self.shared.live.lock().resync_reason = Some(obstacle.cause.clone());
-                self.obstacle = Some(obstacle);
-            }
-            None => tracing::info!(
+        let Some(obstacle) = applied.stopped_at else {
+            tracing::info!(
                 "applied {} updates, up to the primary's {}",
                 reply.updates.len(),
                 reply.last
-            ),
+            );
+            self.shared.live.lock().awaited = None;
+            return Ok(Status::Ok);
+        };
+        match self.leniency {
+            Leniency::Strict => tracing::warn!("{}; a full resync is needed", obstacle),
+            Leniency::Approximate => {
+                report(format!("{}, and the primary resends an older dump", obstacle))
+            }
         }
-        Ok(())
+        let beyond = self.shared.store.state()?.mit_position;
+        self.shared.live.lock().awaited = Some(Awaited { reason: obstacle, beyond });
+        Ok(Status::FullResyncNeeded)
     }
 
     fn request_resync(&mut self, client: &mut Client<'_>) -> Result<Step> {
-        self.leniency = Leniency::Strict;
         let results =
             match client.call(Procedure::FullResyncExt, &HIGHEST_IPROPX_VERSION.to_be_bytes())? {
                 Some(results) => results,

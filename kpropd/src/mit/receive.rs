@@ -6,7 +6,7 @@ use std::net::{Shutdown, TcpStream};
 use std::sync::mpsc::{self, Receiver, SyncSender};
 
 use anyhow::{Context as _, Result, bail, ensure};
-use kreplica_dump::{Format, Octets, PrincipalName, PrivateFile, Reader};
+use kreplica_dump::{Format, Octets, Position, PrincipalName, PrivateFile, Reader};
 use kreplica_iprop::mit::kprop::{self, GREETING, MAX_FRAME_BYTES};
 use kreplica_krb5::{Context, Exchange, Keytab};
 use kreplica_store::{Author, Extent, Guard, LoadOptions, LoadReport, Overwrite};
@@ -16,12 +16,21 @@ use super::socket::Visitor;
 use crate::daemon::Shared;
 use crate::{MitUpstream, gate};
 
+/// What became of a whole dump.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Transfer {
+    Loaded,
+    /// kadmind resent a dump that it had kept, from before what the store holds. Loading it would
+    /// bring old passwords back and drop newer principals' counters, and would help with nothing.
+    Stale,
+}
+
 /// Takes one push. If the sender gets past authentication, its probation is ended.
 pub(super) fn receive(
     shared: &Shared,
     settings: &MitUpstream,
     visitor: &mut Visitor,
-) -> Result<()> {
+) -> Result<Transfer> {
     let mut stranger = (&visitor.socket).take(gate::MAX_BYTES as u64);
     let greeting = [kprop::read_frame(&mut stranger, 64)?, kprop::read_frame(&mut stranger, 64)?];
     let mismatch = greeting.iter().zip(GREETING).position(|(sent, expected)| sent != expected);
@@ -40,7 +49,8 @@ pub(super) fn receive(
             .context("the push changed nothing")
     });
     match outcome {
-        Ok(confirmation) => send(&visitor.socket, &confirmation)
+        Ok((confirmation, transfer)) => send(&visitor.socket, &confirmation)
+            .map(|()| transfer)
             .context("the push was loaded, but not acknowledged"),
         Err(error) => {
             explain(&context, visitor, &error);
@@ -79,7 +89,7 @@ fn transfer(
     exchange: &mut Exchange<'_>,
     socket: &TcpStream,
     client: &PrincipalName,
-) -> Result<Vec<u8>> {
+) -> Result<(Vec<u8>, Transfer)> {
     let size = kprop::decode_size(
         &exchange.verify(&next_frame(socket)?).context("cannot read the dump's size")?,
     )?;
@@ -98,14 +108,17 @@ fn transfer(
             loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
         )
     });
-    let (format, report) = decrypted.and(loaded)?;
-    let reason = shared.live.lock().resync_reason.take();
+    let Some((format, report)) = decrypted.and(loaded)? else {
+        tracing::warn!("passed over a dump that is older than this store");
+        return Ok((exchange.sign(&kprop::encode_size(size))?, Transfer::Stale));
+    };
+    let reason = shared.live.lock().awaited.take().map(|awaited| awaited.reason);
     shared.note_resync(
         &reason.unwrap_or_else(|| format!("{client} pushed a dump")),
         format,
         report,
     );
-    Ok(exchange.sign(&kprop::encode_size(size))?)
+    Ok((exchange.sign(&kprop::encode_size(size))?, Transfer::Loaded))
 }
 
 fn decrypt(
@@ -132,9 +145,20 @@ fn decrypt(
     Ok(())
 }
 
-fn load(shared: &Shared, mut input: Blocks) -> Result<(Format, LoadReport)> {
+/// `None` for a stale dump.
+fn load(shared: &Shared, mut input: Blocks) -> Result<Option<(Format, LoadReport)>> {
     let mut reader = Reader::new(&mut input, "the dump")?;
     let header = reader.header();
+    let held = shared.live.lock().awaited.as_ref().and_then(|awaited| awaited.beyond);
+    let time = |position: Position| (position.seconds, position.microseconds);
+    if held.is_some_and(|held| {
+        header.format.is_iprop()
+            && header.position.serial <= held.serial
+            && time(header.position) <= time(held)
+    }) {
+        drop(reader);
+        return Ok(io::copy(&mut input, &mut io::sink()).map(|_| None)?);
+    }
     let mut transaction = shared.store.begin(Author::Upstream)?;
     let options =
         LoadOptions { extent: Extent::Full(Guard::RealmKeys), overwrite: Overwrite::NOTHING };
@@ -148,7 +172,7 @@ fn load(shared: &Shared, mut input: Blocks) -> Result<(Format, LoadReport)> {
     if let Err(error) = input.copy.map_or(Ok(()), PrivateFile::commit) {
         tracing::warn!("cannot keep a copy of the dump: {error}");
     }
-    Ok((header.format, report))
+    Ok(Some((header.format, report)))
 }
 
 /// The decrypted dump. It ends cleanly only at its announced size.

@@ -1,7 +1,7 @@
 //! The answering side of RPCSEC_GSS. A connection has one context, and privacy is required.
 //! A call that is denied ends the connection.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
@@ -84,15 +84,13 @@ impl<'c> Server<'c> {
         loop {
             let time_left = self.expires.saturating_duration_since(Instant::now());
             self.socket.set_read_timeout(Some(time_left.max(Duration::from_millis(1))))?;
+            // Between polls it may be silent for as long as its ticket lasts; within a call, not.
+            if self.socket.peek(&mut [0]).unwrap_or(0) == 0 {
+                return Ok(None);
+            }
+            self.socket.set_read_timeout(Some(super::socket::PATIENCE))?;
             let mut input = self.socket.take(self.allowance.unwrap_or(u64::MAX));
-            let record = match rpc::read_record(&mut input, gate::MAX_BYTES) {
-                Err(error)
-                    if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::WouldBlock) =>
-                {
-                    return Ok(None);
-                }
-                record => record?,
-            };
+            let record = rpc::read_record(&mut input, gate::MAX_BYTES)?;
             self.allowance = self.allowance.map(|_| input.limit());
             let call = Call::decode(&record)?;
             let (control, request) =

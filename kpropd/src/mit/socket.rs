@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use rustix::net::sockopt;
 use tokio::net::TcpListener;
 use tokio_util::sync::DropGuard;
 
@@ -30,6 +31,10 @@ pub fn connect(host: &str, port: u16) -> Result<TcpStream> {
 pub(super) fn prepare(socket: TcpStream) -> std::io::Result<TcpStream> {
     socket.set_nonblocking(false)?;
     socket.set_nodelay(true)?;
+    // A replica that lost power between two polls would otherwise count as connected.
+    sockopt::set_socket_keepalive(&socket, true)?;
+    sockopt::set_tcp_keepidle(&socket, PATIENCE)?;
+    sockopt::set_tcp_keepintvl(&socket, PATIENCE / 6)?;
     socket.set_read_timeout(Some(PATIENCE))?;
     socket.set_write_timeout(Some(PATIENCE))?;
     Ok(socket)
