@@ -8,6 +8,7 @@ mod bulk;
 mod logins;
 mod measure;
 mod mit;
+mod rcache;
 mod replication;
 
 use std::path::PathBuf;
@@ -23,6 +24,7 @@ const SECTIONS: &[Section] = &[
     ("replication", replication::run),
     ("logins", logins::run),
     ("mit", mit::run),
+    ("rcache", rcache::run),
 ];
 
 /// What every section starts from.

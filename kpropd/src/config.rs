@@ -50,6 +50,8 @@ pub struct MitUpstream {
     pub pushes: Pushes,
     /// Where to keep a copy of each dump.
     pub copy: Option<PathBuf>,
+    /// A version 1 replay cache to use instead of the system's.
+    pub rcache_v1: Option<PathBuf>,
     /// When the daemon ends.
     pub lifetime: Lifetime,
     /// How to poll for updates.

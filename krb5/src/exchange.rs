@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::ptr::{null, null_mut};
 
-use kreplica_dump::{Octets, PrincipalName};
+use kreplica_dump::{Octets, PrincipalName, Timestamp};
 
 use crate::sys::{self, Address, Data, Handle, Transform};
 use crate::{Context, Keytab, Result, Ticket};
@@ -23,6 +23,14 @@ pub struct Authenticated {
     pub server: PrincipalName,
     /// The ticket's encryption type.
     pub enctype: i32,
+    /// The authenticator's time.
+    pub time: Timestamp,
+    /// Its microseconds.
+    pub microseconds: u32,
+    /// The authenticator as it was sent.
+    pub ciphertext: Vec<u8>,
+    /// The length of the checksum that ends it.
+    pub checksum_bytes: usize,
 }
 
 impl<'c> Exchange<'c> {
@@ -75,17 +83,18 @@ impl<'c> Exchange<'c> {
         }
     }
 
-    /// Checks an AP-REQ against any key of the keytab, and against the default replay cache.
+    /// Checks an AP-REQ against any key of the keytab. The caller must check it for a replay.
     pub fn accept(&mut self, request: &[u8], keytab: &Keytab<'_>) -> Result<Authenticated> {
-        let (context @ Context { api, raw }, mut ticket) = (self.context, null_mut());
-        // SAFETY: the library only reads the request. On success the ticket is ours and has its
-        // decrypted part; it is read and then freed.
+        let (context @ Context { api, raw }, request) = (self.context, Data::of(request));
+        let (mut ticket, mut plain, mut decoded, mut checksum_bytes) =
+            (null_mut(), null_mut(), null_mut(), 0);
+        // SAFETY: the library only reads the request. Each result is ours on success, and is read
+        // and then freed. An accepted ticket has its decrypted part.
         unsafe {
-            context.check((api.krb5_auth_con_setflags)(*raw, self.raw, sys::DO_SEQUENCE | 1))?;
             context.check((api.krb5_rd_req)(
                 *raw,
                 &mut self.raw,
-                &Data::of(request),
+                &request,
                 null_mut(),
                 keytab.raw,
                 null_mut(),
@@ -95,8 +104,31 @@ impl<'c> Exchange<'c> {
                 (context.name_of((*(*ticket).enc_part2).client), context.name_of((*ticket).server));
             let enctype = (*ticket).enc_part.enctype;
             (api.krb5_free_ticket)(*raw, ticket);
-            context.check((api.krb5_auth_con_setflags)(*raw, self.raw, sys::DO_SEQUENCE))?;
-            Ok(Authenticated { client: client?, server: server?, enctype })
+
+            context.check((api.krb5_auth_con_getauthenticator)(*raw, self.raw, &mut plain))?;
+            let (time, microseconds) = (Timestamp((*plain).ctime), (*plain).cusec);
+            (api.krb5_free_authenticator)(*raw, plain);
+
+            // MIT's own decoder, so that no encoding can show it one ciphertext and us another.
+            context.check((api.decode_krb5_ap_req)(&request, &mut decoded))?;
+            let (ciphertext, used) =
+                ((*decoded).authenticator.ciphertext.to_vec(), (*decoded).authenticator.enctype);
+            (api.krb5_free_ap_req)(*raw, decoded);
+            context.check((api.krb5_c_crypto_length)(
+                *raw,
+                used,
+                sys::CRYPTO_TYPE_CHECKSUM,
+                &mut checksum_bytes,
+            ))?;
+            Ok(Authenticated {
+                client: client?,
+                server: server?,
+                enctype,
+                time,
+                microseconds,
+                ciphertext,
+                checksum_bytes: checksum_bytes as usize,
+            })
         }
     }
 

@@ -17,6 +17,7 @@ pub const DO_SEQUENCE: i32 = 4;
 pub const MUTUAL_REQUIRED: i32 = 0x2000_0000;
 pub const ADDRESS_INET: i32 = 2;
 pub const ADDRESS_INET6: i32 = 24;
+pub const CRYPTO_TYPE_CHECKSUM: i32 = 6;
 pub const GENERIC_ERROR: u32 = 60;
 /// The library's code for the protocol's error number 0.
 pub const FIRST_PROTOCOL_ERROR: Code = -1_765_328_384;
@@ -92,6 +93,24 @@ pub struct TicketPart {
 }
 
 #[repr(C)]
+pub struct ApReq {
+    pub magic: i32,
+    pub ap_options: i32,
+    pub ticket: *mut Ticket,
+    pub authenticator: EncData,
+}
+
+/// The start of `krb5_authenticator`, likewise.
+#[repr(C)]
+pub struct Authenticator {
+    pub magic: i32,
+    pub client: Handle,
+    pub checksum: Handle,
+    pub cusec: u32,
+    pub ctime: u32,
+}
+
+#[repr(C)]
 pub struct KrbError {
     pub magic: i32,
     pub ctime: i32,
@@ -131,11 +150,14 @@ pub struct Creds {
 
 library!(Krb5 from "libkrb5.so.3" {
     com_err: unsafe extern "C" fn(Text, c_long, Text, ...),
+    decode_krb5_ap_req: unsafe extern "C" fn(*const Data, *mut *mut ApReq) -> Code,
     krb5_auth_con_free: unsafe extern "C" fn(Handle, Handle) -> Code,
+    krb5_auth_con_getauthenticator: unsafe extern "C" fn(Handle, Handle, *mut *mut Authenticator) -> Code,
     krb5_auth_con_init: unsafe extern "C" fn(Handle, *mut Handle) -> Code,
     krb5_auth_con_initivector: unsafe extern "C" fn(Handle, Handle) -> Code,
     krb5_auth_con_setaddrs: unsafe extern "C" fn(Handle, Handle, *const Address, *const Address) -> Code,
     krb5_auth_con_setflags: unsafe extern "C" fn(Handle, Handle, i32) -> Code,
+    krb5_c_crypto_length: unsafe extern "C" fn(Handle, i32, i32, *mut c_uint) -> Code,
     krb5_c_decrypt: unsafe extern "C" fn(Handle, *const Keyblock, i32, *const Data, *const EncData, *mut Data) -> Code,
     krb5_cc_destroy: unsafe extern "C" fn(Handle, Handle) -> Code,
     krb5_cc_initialize: unsafe extern "C" fn(Handle, Handle, Handle) -> Code,
@@ -143,6 +165,8 @@ library!(Krb5 from "libkrb5.so.3" {
     krb5_cc_store_cred: unsafe extern "C" fn(Handle, Handle, *mut Creds) -> Code,
     krb5_expand_hostname: unsafe extern "C" fn(Handle, Text, *mut *mut c_char) -> Code,
     krb5_free_ap_rep_enc_part: unsafe extern "C" fn(Handle, Handle),
+    krb5_free_ap_req: unsafe extern "C" fn(Handle, *mut ApReq),
+    krb5_free_authenticator: unsafe extern "C" fn(Handle, *mut Authenticator),
     krb5_free_context: unsafe extern "C" fn(Handle),
     krb5_free_cred_contents: unsafe extern "C" fn(Handle, *mut Creds),
     krb5_free_data_contents: unsafe extern "C" fn(Handle, *mut Data),

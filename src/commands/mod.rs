@@ -11,6 +11,7 @@ pub mod load;
 mod lockout;
 mod log;
 mod policy;
+mod rcache;
 mod serve;
 mod status;
 
@@ -35,6 +36,7 @@ pub enum Command {
     Policy(policy::Policies),
     Lockout(lockout::Lockout),
     Convert(convert::Convert),
+    Rcache(rcache::Rcache),
 }
 
 impl Command {
@@ -47,6 +49,7 @@ impl Command {
         match self {
             Self::Status(command) => return command.run(),
             Self::Doctor(command) => return command.run(),
+            Self::Rcache(command) => return command.run(),
             Self::Demo(command) => command.run(),
             Self::Load(command) => command.run(),
             Self::Dump(command) => command.run(),

@@ -65,6 +65,9 @@ pub struct Kpropd {
     /// The principal to poll as [default: this host's kiprop/ key in the keytab]
     #[arg(long, value_name = "NAME")]
     iprop_principal: Option<String>,
+    /// Check for replays in this version 1 file [default: the system's file2 cache]
+    #[arg(long, value_name = "FILE")]
+    rcache_v1: Option<PathBuf>,
     #[command(flatten)]
     downstream: Downstream,
 }
@@ -128,6 +131,7 @@ impl Kpropd {
                 acl: self.acl_file.unwrap_or_else(|| settings::kdc_file("kpropd.acl")),
                 pushes: if mode == Mode::Inetd { Pushes::Inetd } else { Pushes::Port(self.port) },
                 copy: self.file,
+                rcache_v1: self.rcache_v1,
                 lifetime: if self.once { Lifetime::Once } else { Lifetime::UntilStopped },
                 iprop,
             })

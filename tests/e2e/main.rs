@@ -14,6 +14,7 @@ mod lockout_commands;
 mod log;
 mod mit_tools;
 mod module;
+mod rcache;
 mod realm;
 mod replication;
 

@@ -15,6 +15,7 @@ use tokio::sync::Notify;
 
 use super::apply::apply;
 use super::receive::{Transfer, receive};
+use super::replay::Replays;
 use super::rpc_client::Client;
 use super::socket::{self, Visitor};
 use crate::daemon::Shared;
@@ -41,6 +42,8 @@ impl Wake {
 pub(crate) async fn start(shared: &Arc<Shared>, settings: &MitUpstream) -> Result<()> {
     let iprop = settings.iprop.clone().filter(|_| settings.pushes != Pushes::Inetd);
     let client = check(settings, iprop.as_ref())?;
+    let replays =
+        Arc::new(Replays::new(&Context::new(Some(&settings.realm))?, settings.rcache_v1.clone())?);
     let listener = match settings.pushes {
         Pushes::Port(port) => Some(match gate::bind(&format!("[::]:{port}")).await {
             Ok(listener) => listener,
@@ -63,7 +66,7 @@ pub(crate) async fn start(shared: &Arc<Shared>, settings: &MitUpstream) -> Resul
         Some(listener) => {
             tracing::info!("listening for kprop on {}", listener.local_addr()?);
             shared.serve_each(listener, "kprop", move |shared, visitor| {
-                take_push(shared, &settings, visitor)
+                take_push(shared, &settings, &replays, visitor)
             });
         }
         None => {
@@ -73,7 +76,7 @@ pub(crate) async fn start(shared: &Arc<Shared>, settings: &MitUpstream) -> Resul
             let mut visitor =
                 Visitor { probation: Some(shared.gate.admit(&socket, address)?), socket, address };
             shared.spawn_blocking(move |shared| {
-                shared.stop(receive(shared, &settings, &mut visitor).map(drop))
+                shared.stop(receive(shared, &settings, &replays, &mut visitor).map(drop))
             });
         }
     }
@@ -103,8 +106,13 @@ fn check(settings: &MitUpstream, iprop: Option<&IpropUpstream>) -> Result<Option
     }))
 }
 
-fn take_push(shared: &Arc<Shared>, settings: &MitUpstream, visitor: &mut Visitor) -> Result<()> {
-    let outcome = receive(shared, settings, visitor);
+fn take_push(
+    shared: &Arc<Shared>,
+    settings: &MitUpstream,
+    replays: &Replays,
+    visitor: &mut Visitor,
+) -> Result<()> {
+    let outcome = receive(shared, settings, replays, visitor);
     let (transfer, outcome) = (outcome.as_ref().ok().copied(), outcome.map(drop));
     // What a stranger does is no news about the primary.
     if visitor.probation.is_some() {

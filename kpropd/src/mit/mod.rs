@@ -8,6 +8,7 @@ mod apply;
 mod feed;
 mod follow;
 mod receive;
+mod replay;
 mod rpc_client;
 mod rpc_server;
 mod send;

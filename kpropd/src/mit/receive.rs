@@ -12,6 +12,7 @@ use kreplica_krb5::{Context, Exchange, Keytab};
 use kreplica_store::{Author, Extent, Guard, LoadOptions, LoadReport, Overwrite};
 
 use super::acl;
+use super::replay::Replays;
 use super::socket::Visitor;
 use crate::daemon::Shared;
 use crate::{MitUpstream, gate};
@@ -29,6 +30,7 @@ pub(super) enum Transfer {
 pub(super) fn receive(
     shared: &Shared,
     settings: &MitUpstream,
+    replays: &Replays,
     visitor: &mut Visitor,
 ) -> Result<Transfer> {
     let mut stranger = (&visitor.socket).take(gate::MAX_BYTES as u64);
@@ -40,14 +42,15 @@ pub(super) fn receive(
 
     let context = Context::new(Some(&settings.realm))?;
     let mut exchange = Exchange::new(&context, visitor.socket.local_addr()?.ip())?;
-    let outcome = authenticate(&context, &mut exchange, settings, &request).and_then(|client| {
-        visitor.probation = None;
-        send(&visitor.socket, &[])?;
-        send(&visitor.socket, &exchange.reply()?)?;
-        tracing::info!("receiving a push from {client} at {}", visitor.address);
-        transfer(shared, settings, &mut exchange, &visitor.socket, &client)
-            .context("the push changed nothing")
-    });
+    let outcome =
+        authenticate(&context, &mut exchange, settings, replays, &request).and_then(|client| {
+            visitor.probation = None;
+            send(&visitor.socket, &[])?;
+            send(&visitor.socket, &exchange.reply()?)?;
+            tracing::info!("receiving a push from {client} at {}", visitor.address);
+            transfer(shared, settings, &mut exchange, &visitor.socket, &client)
+                .context("the push changed nothing")
+        });
     match outcome {
         Ok((confirmation, transfer)) => send(&visitor.socket, &confirmation)
             .map(|()| transfer)
@@ -63,6 +66,7 @@ fn authenticate(
     context: &Context,
     exchange: &mut Exchange<'_>,
     settings: &MitUpstream,
+    replays: &Replays,
     request: &[u8],
 ) -> Result<PrincipalName> {
     let keytab = Keytab::open(context, settings.keytab.as_deref())?;
@@ -79,6 +83,8 @@ fn authenticate(
         proof.client,
         settings.acl.display()
     );
+    // Last, so that only an allowed sender can add to the cache.
+    replays.check(&proof)?;
     Ok(proof.client)
 }
 
@@ -217,7 +223,7 @@ fn explain(context: &Context, visitor: &Visitor, error: &anyhow::Error) {
         Some(_) => {
             "authentication failed; kpropd's log says why, often a key version in its keytab"
         }
-        None => "this principal may not push; kpropd's log says why, often kpropd.acl",
+        None => "this request may not push; kpropd's log says why, often kpropd.acl",
     };
     let sent = context
         .encode_refusal(text)
