@@ -10,6 +10,7 @@ mod measure;
 mod mit;
 mod rcache;
 mod replication;
+mod sharing;
 
 use std::path::PathBuf;
 
@@ -23,6 +24,7 @@ const SECTIONS: &[Section] = &[
     ("bulk", bulk::run),
     ("replication", replication::run),
     ("logins", logins::run),
+    ("sharing", sharing::run),
     ("mit", mit::run),
     ("rcache", rcache::run),
 ];

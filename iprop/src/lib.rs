@@ -9,6 +9,7 @@ mod backoff;
 mod codec;
 mod history;
 mod local;
+pub mod lockout;
 pub mod mit;
 mod name;
 mod replicated;

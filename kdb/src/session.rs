@@ -140,7 +140,18 @@ impl Session {
             },
         };
         transaction.put(record, overwrite)?;
-        Ok(transaction.commit().map(drop)?)
+        transaction.commit()?;
+        if let Record::Principal(principal) = record
+            && overwrite.fail_auth_count
+            && principal.counters.fail_auth_count == 0
+            && let Err(error) = store.announce_clearing(&principal.name)
+        {
+            // The change itself stands, and an unlock in it reaches every KDC with the record.
+            tracing::warn!(
+                "cannot tell the other KDCs that the failures of {name} are cleared: {error}"
+            );
+        }
+        Ok(())
     }
 
     pub fn delete(&self, name: &Name) -> Result<()> {

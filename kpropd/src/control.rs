@@ -20,12 +20,13 @@ use crate::status::Status;
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
     Status,
+    LockoutEvents,
 }
 
 impl Request {
     fn patience(&self) -> Option<Duration> {
         match self {
-            Self::Status => Some(Duration::from_secs(3)),
+            Self::Status | Self::LockoutEvents => Some(Duration::from_secs(3)),
         }
     }
 }
@@ -71,6 +72,9 @@ async fn answer(mut socket: UnixStream, shared: Arc<Shared>) {
             match serde_json::from_str(&line)
                 .context("the daemon is older than this command; restart it")?
             {
+                Request::LockoutEvents => {
+                    serde_json::to_value(shared.ledger.entries().own.lockout_events)?
+                }
                 Request::Status => serde_json::to_value(Status::of_daemon(&shared)?)?,
             },
         )

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use kreplica_lockout::Origin;
 use kreplica_store::{State, Store};
 use parking_lot::Mutex;
 use tokio::runtime::{Handle, Runtime};
@@ -20,7 +21,7 @@ use crate::gate::{self, Gate};
 use crate::ledger::Ledger;
 use crate::observe::Live;
 use crate::tls::Identity;
-use crate::{Config, Upstream, commits, control, mit, native};
+use crate::{Config, Upstream, commits, control, lockouts, mit, native};
 
 const TIDY_EVERY: Duration = Duration::from_secs(2);
 /// How long a stop waits for work in hand. What is cut off then was never committed.
@@ -44,6 +45,8 @@ pub(crate) struct Shared {
     /// Changes with every commit.
     pub state: watch::Sender<State>,
     pub allowed: watch::Sender<AllowList>,
+    /// Changes with the shared lockout events.
+    pub lockout_changes: watch::Sender<()>,
     pub wake: mit::Wake,
     pub stopping: CancellationToken,
     identity: Mutex<Option<Identity>>,
@@ -76,6 +79,7 @@ impl Daemon {
             gate: Gate::default(),
             state: watch::Sender::new(store.state()?),
             allowed: watch::Sender::new(allowed.unwrap_or_default()),
+            lockout_changes: watch::Sender::new(()),
             wake: mit::Wake::default(),
             stopping: CancellationToken::new(),
             identity: Mutex::new(identity),
@@ -152,7 +156,13 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
         }
         None => shared.store.lead()?,
     }
+    if let (None | Some(Upstream::Mit(_)), Ok(identity)) = (&config.upstream, shared.identity()) {
+        // This is the topmost kreplica host. A promoted one keeps its offset, so the realm's clock goes on.
+        shared.store.change_sharing(|sharing| sharing.origin = Origin(identity.name.clone()))?;
+    }
+    shared.state.send_replace(shared.store.state()?);
     shared.spawn_blocking(commits::publish);
+    shared.spawn_blocking(lockouts::publish);
     shared.spawn(control::serve(control, shared.clone()));
     shared.spawn(tidy_periodically(shared.clone()));
     if let Some((listener, address)) = listener.zip(address) {

@@ -15,6 +15,7 @@ const FORMAT_VERSION: &[u8] = b"1";
 const OWN_KEY: &str = "own";
 const REPLICA_PREFIX: &str = "replica/";
 const RESYNCS_KEPT: usize = 20;
+const LOCKOUT_EVENTS_KEPT: usize = 1000;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Entries {
@@ -30,6 +31,7 @@ pub(crate) struct Own {
     pub resyncs: Vec<Resync>,
     /// An update of a stock primary that only a fresh dump can put right.
     pub needs_fresh_dump: Option<String>,
+    pub lockout_events: Vec<LockoutEvent>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -59,6 +61,31 @@ impl Resync {
             format: format.to_string(),
         });
         resyncs.drain(..resyncs.len().saturating_sub(RESYNCS_KEPT));
+    }
+}
+
+/// A lock or an unlock that was shared across the realm.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LockoutEvent {
+    /// When, in seconds since 1970 by the realm's clock.
+    pub time: u32,
+    /// The microseconds within that second.
+    pub microseconds: u32,
+    /// Whose account.
+    pub principal: String,
+    /// `locked` or `unlocked`.
+    pub action: String,
+    /// Where.
+    pub host: String,
+}
+
+impl LockoutEvent {
+    /// Keeps the newest, in order, so that seeing an event again changes nothing.
+    pub(crate) fn add_to(self, events: &mut Vec<Self>) {
+        if let Err(place) = events.binary_search(&self) {
+            events.insert(place, self);
+            events.drain(..events.len().saturating_sub(LOCKOUT_EVENTS_KEPT));
+        }
     }
 }
 

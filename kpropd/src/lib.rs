@@ -15,6 +15,7 @@ pub mod doctor;
 mod folder;
 mod gate;
 mod ledger;
+mod lockouts;
 pub mod mit;
 mod native;
 mod observe;

@@ -18,6 +18,8 @@ pub(crate) struct Live {
     pub awaited: Option<Awaited>,
     /// Why the last push from an allowed sender failed.
     pub failed_push: Option<String>,
+    /// Why the connection for shared lockout is down.
+    pub sharing_failure: Option<String>,
 }
 
 /// A dump that a stock primary has been asked for.

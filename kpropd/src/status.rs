@@ -7,14 +7,15 @@ use std::path::Path;
 use anyhow::Result;
 use kreplica_dump::{Serial, Timestamp};
 use kreplica_iprop::Kind;
+use kreplica_lockout::Mode;
 use kreplica_store::{Role, Snapshot, Store};
 use serde::{Deserialize, Serialize};
 
 use crate::control::{self, Request};
 use crate::daemon::Shared;
 use crate::folder::Folder;
-pub use crate::ledger::Resync;
 use crate::ledger::{self, Entries};
+pub use crate::ledger::{LockoutEvent, Resync};
 use crate::observe::{Live, UpstreamLink};
 
 /// A replica whose oldest missing update is older than this is unhealthy.
@@ -38,6 +39,10 @@ pub struct Status {
     pub full_resyncs: u64,
     /// The size of the log.
     pub log_bytes: u64,
+    /// `none`, `locks` or `failures`.
+    pub lockout_mode: String,
+    /// The realm's clock less this host's, in seconds.
+    pub clock_offset: f64,
     /// Whether a daemon answered.
     pub daemon_running: bool,
     /// When this host's certificate runs out.
@@ -90,6 +95,13 @@ pub struct ReplicaStatus {
     pub last_full_resync: Option<Resync>,
 }
 
+/// The recent locks and unlocks in the ledger, oldest first.
+pub fn lockout_events(store: &Store) -> Vec<LockoutEvent> {
+    let from_ledger =
+        || Folder::of(store.database_name()).read_ledger().unwrap_or_default().own.lockout_events;
+    control::ask(store.database_name(), &Request::LockoutEvents).unwrap_or_else(|_| from_ledger())
+}
+
 impl Status {
     /// Asks the store's daemon, or reads the store and the ledger if none answers.
     pub fn of(store: &Store) -> Result<Self> {
@@ -125,6 +137,8 @@ impl Status {
             policies: snapshot.count(Kind::Policy)?,
             full_resyncs: state.full_resyncs,
             log_bytes: state.log_bytes,
+            lockout_mode: state.sharing.mode.to_string(),
+            clock_offset: state.sharing.clock_offset as f64 / 1e6,
             daemon_running: live.is_some(),
             certificate_expires: None,
             upstream: None,
@@ -155,6 +169,12 @@ impl Status {
                 .into_iter()
                 .chain(entries.own.needs_fresh_dump)
                 .for_each(|problem| status.problem(problem));
+            if let Some(cause) = live.and_then(|live| live.sharing_failure.as_ref())
+                && state.sharing.mode != Mode::None
+                && status.healthy
+            {
+                status.problem(format!("lockout is not being shared with {upstream}: {cause}"));
+            }
             status.upstream = Some(UpstreamStatus {
                 name: upstream.clone(),
                 primary: primary.clone(),

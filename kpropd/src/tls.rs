@@ -19,6 +19,8 @@ use crate::certs::{CA_CERTIFICATE, HOST_CERTIFICATE, HOST_KEY};
 pub(crate) struct Identity {
     pub acceptor: TlsAcceptor,
     pub connector: TlsConnector,
+    /// The first name in this host's certificate.
+    pub name: String,
     /// When this host's certificate, or the CA's, runs out.
     pub expires: Timestamp,
 }
@@ -49,6 +51,12 @@ impl Identity {
         let expires =
             chain.iter().filter_map(expiry).chain(last_authority).min().unwrap_or_default();
 
+        let name = chain
+            .first()
+            .map(names)
+            .and_then(|names| names.into_iter().next())
+            .context("cert.pem names no host")?;
+
         let mut roots = RootCertStore::empty();
         authorities.into_iter().try_for_each(|certificate| roots.add(certificate))?;
         let roots = Arc::new(roots);
@@ -67,7 +75,12 @@ impl Identity {
         client.alpn_protocols = server.alpn_protocols.clone();
         // Every connection proves its certificate afresh.
         server.send_tls13_tickets = 0;
-        Ok(Self { acceptor: Arc::new(server).into(), connector: Arc::new(client).into(), expires })
+        Ok(Self {
+            acceptor: Arc::new(server).into(),
+            connector: Arc::new(client).into(),
+            name,
+            expires,
+        })
     }
 }
 

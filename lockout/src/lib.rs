@@ -1,6 +1,7 @@
 //! Account lockout as MIT krb5 ships it, as pure functions of state, policy, event and time.
 //!
-//! No lock is stored. An account is locked while its counters and its policy say so.
+//! An account is locked while its counters and its policy say so. [`View`] adds what the other
+//! KDCs of a realm have shared.
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
@@ -8,6 +9,10 @@
 
 mod account;
 mod duration;
+mod event;
+mod shared;
 
 pub use account::{Account, Attempt, Lock, Rules, Switches};
 pub use duration::Seconds;
+pub use event::{Event, EventKind, Events, Mode, Origin, Stamp};
+pub use shared::{LAPSED, Sharing, View};

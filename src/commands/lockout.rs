@@ -1,11 +1,12 @@
 use std::ffi::OsString;
 
 use anyhow::{Context, Result};
-use kreplica_dump::{Principal, Record, Timestamp};
+use kreplica_dump::{Record, Timestamp};
 use kreplica_iprop::Kind;
-use kreplica_lockout::{Account, Lock, Switches};
+use kreplica_lockout::{Mode, Switches};
 use kreplica_store::{Order, Reach, Snapshot};
 
+use super::standing::{Standing, span};
 use crate::database::{self, Database};
 use crate::report::say;
 
@@ -31,6 +32,11 @@ enum Action {
     },
     /// Release an account and clear its failure count
     Unlock { name: OsString },
+    /// Set how much of lockout this host and all below it share
+    Share {
+        /// none: each KDC alone; locks: locks and unlocks hold for all; failures: failures add up too
+        mode: Mode,
+    },
 }
 
 impl Lockout {
@@ -51,11 +57,17 @@ impl Lockout {
             anyhow::bail!("the aliases that lead to {name} go round in a circle")
         };
         match self.action {
-            Action::List => list(&snapshot, switches, now),
+            Action::List => list(&snapshot, switches),
+            Action::Share { mode } => {
+                store.share_lockout(mode)?;
+                Ok(say!("the lockout mode is {mode}, here and on every kreplica host below")?)
+            }
             Action::Status { name, json } => {
                 let principal = find(&name)?;
-                let standing = Standing::of(&snapshot, &principal, switches, now)?;
-                if json { standing.print_json() } else { standing.print() }
+                let mut events = kreplica_kpropd::status::lockout_events(&store);
+                events.retain(|event| event.principal == principal.name.to_string());
+                let standing = Standing::of(&snapshot, &principal, switches)?;
+                if json { standing.print_json(&events) } else { standing.print(&events) }
             }
             Action::Unlock { name } => {
                 let name = find(&name)?.name;
@@ -63,7 +75,7 @@ impl Lockout {
                     .unlock(&name, now)?
                     .with_context(|| format!("there is no principal {name}"))?
                 {
-                    Reach::Realm => say!("unlocked {name}, here and on every replica"),
+                    Reach::Realm => say!("unlocked {name}, on every KDC"),
                     Reach::ThisKdc => say!(
                         "unlocked {name} at this KDC only; the primary can unlock it everywhere"
                     ),
@@ -73,93 +85,15 @@ impl Lockout {
     }
 }
 
-fn list(snapshot: &Snapshot, switches: Switches, now: Timestamp) -> Result<()> {
+fn list(snapshot: &Snapshot, switches: Switches) -> Result<()> {
+    let is_shared = snapshot.state().sharing.mode != Mode::None;
     snapshot.for_each(Kind::Principal, Order::Ascending, |record| {
         if let Record::Principal(principal) = record
-            && principal.counters.fail_auth_count > 0
-            && let Some(lock) = Standing::of(snapshot, principal, switches, now)?.lock
+            && (is_shared || principal.counters.fail_auth_count > 0)
+            && let Some(lock) = Standing::of(snapshot, principal, switches)?.lock
         {
             say!("{}\tlocked {}", principal.name, span(lock))?;
         }
         Ok(())
     })
-}
-
-fn span(lock: Lock) -> String {
-    let until = lock.until.map_or("an administrator unlocks it".into(), |time| time.to_string());
-    format!("since {}, until {until}", lock.since)
-}
-
-struct Standing<'a> {
-    principal: &'a Principal,
-    account: Account,
-    lock: Option<Lock>,
-    reason: String,
-}
-
-impl<'a> Standing<'a> {
-    fn of(
-        snapshot: &Snapshot,
-        principal: &'a Principal,
-        switches: Switches,
-        now: Timestamp,
-    ) -> Result<Self> {
-        let account = snapshot.account(principal)?;
-        let (lock, count, limit) =
-            (account.check(switches, now), account.standing_failures(), account.rules.max_failures);
-        let reason = match principal.policy() {
-            _ if switches.disable_lockout => "kdc.conf sets disable_lockout".into(),
-            None => "it has no policy".into(),
-            Some(policy) if snapshot.policy(&policy)?.is_none() => {
-                format!("its policy {policy} does not exist")
-            }
-            Some(policy) if limit == 0 => format!("its policy {policy} sets no max failures"),
-            Some(policy) if lock.is_some() => {
-                format!("{count} failures have reached the limit of {limit} in its policy {policy}")
-            }
-            Some(_) if !account.requires_preauth => {
-                "it lacks requires_preauth, so the KDC need never see a wrong password".into()
-            }
-            Some(_) if count >= limit => "its lock has run out".into(),
-            Some(_) if count < account.counters.fail_auth_count => {
-                "an administrator unlocked it after the last failure".into()
-            }
-            Some(policy) => {
-                format!("{count} failures are below the limit of {limit} in its policy {policy}")
-            }
-        };
-        Ok(Self { principal, account, lock, reason })
-    }
-
-    fn print(&self) -> Result<()> {
-        let (name, counters) = (&self.principal.name, self.account.counters);
-        match self.lock {
-            Some(lock) => say!("{name} is locked {}", span(lock))?,
-            None => say!("{name} is not locked")?,
-        }
-        say!("because        {}", self.reason)?;
-        say!("failure count  {}", counters.fail_auth_count)?;
-        say!("last failure   {}", counters.last_failed)?;
-        say!("last success   {}", counters.last_success)?;
-        Ok(say!("last unlock    {}", self.account.last_admin_unlock)?)
-    }
-
-    fn print_json(&self) -> Result<()> {
-        let Account { counters, rules, last_admin_unlock, .. } = self.account;
-        let time = |time: Timestamp| Some(time.0).filter(|&seconds| seconds != 0);
-        let object = serde_json::json!({
-            "name": self.principal.name.to_string(),
-            "locked": self.lock.is_some(),
-            "reason": self.reason,
-            "locked_since": self.lock.map(|lock| lock.since.0),
-            "locked_until": self.lock.and_then(|lock| lock.until).map(|until| until.0),
-            "policy": self.principal.policy().map(|name| name.to_string()),
-            "max_failures": rules.max_failures,
-            "fail_auth_count": counters.fail_auth_count,
-            "last_failed": time(counters.last_failed),
-            "last_success": time(counters.last_success),
-            "last_admin_unlock": time(last_admin_unlock),
-        });
-        Ok(say!("{object:#}")?)
-    }
 }

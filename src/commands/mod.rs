@@ -13,6 +13,7 @@ mod log;
 mod policy;
 mod rcache;
 mod serve;
+mod standing;
 mod status;
 
 use anyhow::Result;

@@ -34,6 +34,7 @@ fn show(status: &status::Status) -> Result<()> {
     say!("principals    {}", status.principals)?;
     say!("policies      {}", status.policies)?;
     say!("full resyncs  {}", status.full_resyncs)?;
+    say!("lockout mode  {}", status.lockout_mode)?;
     say!("daemon        {}", if status.daemon_running { "running" } else { "not running" })?;
     if let Some(upstream) = &status.upstream {
         let lag =

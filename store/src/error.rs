@@ -32,6 +32,8 @@ pub enum Error {
     Primary,
     #[error("this store is a replica of {0}; give it an upstream, or run `kreplica promote`")]
     NotPrimary(String),
+    #[error("this host takes the mode from its upstream, {0}; set it on the topmost kreplica host")]
+    NotTopmost(String),
     #[error("this store is no longer a replica")]
     NotReplica,
     #[error("update {got} does not follow this store's serial {head}")]

@@ -8,12 +8,14 @@
 
 mod counters;
 mod error;
+mod events;
 mod load;
 mod lockout;
 mod log;
 mod open;
 mod role;
 mod row;
+mod sharing;
 mod snapshot;
 mod state;
 mod transaction;
@@ -27,6 +29,7 @@ use heed::{Env, WithoutTls};
 use kreplica_iprop::Kind;
 
 pub use error::{Error, Result};
+pub use events::Cursor;
 pub use load::{Extent, Guard, LoadOptions, LoadReport};
 pub use lockout::Reach;
 pub use log::Backlog;
@@ -37,6 +40,7 @@ pub use transaction::{Author, Outcome, Overwrite, Transaction};
 pub use watch::Watch;
 
 use crate::counters::CountersFile;
+use crate::events::EventsFile;
 
 /// The longest name of a principal or policy, in bytes. LMDB's keys allow little more.
 pub const MAX_NAME_BYTES: usize = 1900;
@@ -54,6 +58,7 @@ struct Files {
     inode: u64,
     tables: Tables,
     counters: CountersFile,
+    events: EventsFile,
 }
 
 type Table = heed::Database<'static, Bytes, Bytes>;
@@ -89,8 +94,11 @@ impl Store {
 
 /// The path of one of a store's files: `DATABASE_NAME.kreplica` and then `suffix`.
 pub fn file_path(database_name: &Path, suffix: &str) -> PathBuf {
-    let mut path = database_name.as_os_str().to_owned();
-    path.push(".kreplica");
+    with_suffix(&with_suffix(database_name, ".kreplica"), suffix)
+}
+
+fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut path = path.as_os_str().to_owned();
     path.push(suffix);
     path.into()
 }

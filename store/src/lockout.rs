@@ -1,26 +1,20 @@
 //! Account lockout on the store: what a KDC asks before and after a login, and unlocking.
+//!
+//! If the shared events cannot be read or written, a KDC goes on with its own counters alone.
 
 use kreplica_dump::{Counters, Principal, PrincipalName, Record, Timestamp, TlData};
 use kreplica_iprop::{Kind, Name};
-use kreplica_lockout::{Account, Attempt, Lock, Switches};
+use kreplica_lockout::{Account, Attempt, Events, Lock, Mode, Stamp, Switches, View};
 
 use crate::{Author, Overwrite, Result, Role, Snapshot, Store};
 
 /// How far an unlock reaches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
-    /// It is replicated, as `modprinc -unlock` is.
+    /// Every KDC.
     Realm,
-    /// A replica can release only its own lock.
+    /// Unless lockout is shared, a replica can release only its own lock.
     ThisKdc,
-}
-
-impl Snapshot {
-    /// A principal with the rules of its policy.
-    pub fn account(&self, principal: &Principal) -> Result<Account> {
-        let policy = principal.policy().map(|name| self.policy(&name)).transpose()?.flatten();
-        Ok(Account::new(principal, policy.as_ref()))
-    }
 }
 
 impl Store {
@@ -33,10 +27,13 @@ impl Store {
     ) -> Result<Option<Lock>> {
         let snapshot = self.snapshot()?;
         let Some(principal) = snapshot.principal(name)? else { return Ok(None) };
-        Ok(snapshot.account(&principal)?.check(switches, now))
+        Ok(match snapshot.view(&principal).unwrap_or_else(alone) {
+            Some(view) => view.check(switches).map(|(lock, _)| lock),
+            None => snapshot.account(&principal)?.check(switches, now),
+        })
     }
 
-    /// Records a login in local state. It adds no log entry and waits for no transaction.
+    /// Records a login. It adds no log entry, and waits for neither a load nor the network.
     pub fn record_login(
         &self,
         name: &PrincipalName,
@@ -46,35 +43,86 @@ impl Store {
     ) -> Result<()> {
         let snapshot = self.snapshot()?;
         let Some(principal) = snapshot.principal(name)? else { return Ok(()) };
-        let account = snapshot.account(&principal)?;
-        // The counters are read again under the lock, so that no worker's count is lost.
-        snapshot.update_counters(name, |counters| {
-            Account { counters, ..account }.audit(attempt, switches, now)
-        })?;
-        Ok(())
+        // Each path reads the counters again under its lock, so that no worker's count is lost.
+        let account = match snapshot.view(&principal).unwrap_or_else(alone) {
+            Some(view) => {
+                let mut trial = view.clone();
+                trial.audit(attempt, switches);
+                // Most logins have nothing to tell the realm, and so take no lock on its events.
+                if trial.events == view.events {
+                    let audit = |counters| {
+                        View { account: Account { counters, ..view.account }, ..view }
+                            .audit(attempt, switches)
+                    };
+                    return snapshot.update_counters(name, audit).map(drop);
+                }
+                let mut is_counted = false;
+                let shared = self.announce(&snapshot, name, |view| {
+                    is_counted = true;
+                    view.audit(attempt, switches)
+                });
+                if shared.map(Some).unwrap_or_else(alone).is_some() || is_counted {
+                    return Ok(());
+                }
+                view.account
+            }
+            None => snapshot.account(&principal)?,
+        };
+        snapshot
+            .update_counters(name, |counters| {
+                Account { counters, ..account }.audit(attempt, switches, now)
+            })
+            .map(drop)
     }
 
     /// Releases an account and clears its count. `None` if there is no such principal.
     pub fn unlock(&self, name: &PrincipalName, now: Timestamp) -> Result<Option<Reach>> {
-        if matches!(self.state()?.role, Role::Replica { .. }) {
-            let cleared =
-                self.update_counters(name, |counters| Counters { fail_auth_count: 0, ..counters })?;
-            return Ok(cleared.map(|_| Reach::ThisKdc));
+        let state = self.state()?;
+        let is_replica = matches!(state.role, Role::Replica { .. });
+        if is_replica {
+            if self
+                .update_counters(name, |counters| Counters { fail_auth_count: 0, ..counters })?
+                .is_none()
+            {
+                return Ok(None);
+            }
+        } else {
+            // As `modprinc -unlock` does, which is what reaches stock replicas.
+            let mut transaction = self.begin(Author::Local)?;
+            let Some(mut principal) =
+                transaction.get(&Name::Principal(name.clone()))?.and_then(Record::into_principal)
+            else {
+                return Ok(None);
+            };
+            principal.set_tl(TlData::LAST_ADMIN_UNLOCK, now.0.to_le_bytes());
+            principal.counters.fail_auth_count = 0;
+            transaction.put(
+                &Record::Principal(principal),
+                Overwrite { fail_auth_count: true, ..Overwrite::NOTHING },
+            )?;
+            transaction.commit()?;
         }
-        let mut transaction = self.begin(Author::Local)?;
-        let Some(Record::Principal(mut principal)) =
-            transaction.get(&Name::Principal(name.clone()))?
-        else {
-            return Ok(None);
-        };
-        principal.set_tl(TlData::LAST_ADMIN_UNLOCK, now.0.to_le_bytes());
-        principal.counters.fail_auth_count = 0;
-        transaction.put(
-            &Record::Principal(principal),
-            Overwrite { fail_auth_count: true, ..Overwrite::NOTHING },
-        )?;
-        transaction.commit()?;
-        Ok(Some(Reach::Realm))
+        if state.sharing.mode != Mode::None {
+            self.announce(&self.snapshot()?, name, |view| view.unlock())?;
+        }
+        Ok(Some(if is_replica && state.sharing.mode == Mode::None {
+            Reach::ThisKdc
+        } else {
+            Reach::Realm
+        }))
+    }
+
+    /// Tells the realm that an administrator has cleared an account's count, with an unlock, a new
+    /// password, or by making the principal anew. It says nothing if nothing stands against it.
+    pub fn announce_clearing(&self, name: &PrincipalName) -> Result<()> {
+        let snapshot = self.snapshot()?;
+        let Some(mut principal) = snapshot.principal(name)? else { return Ok(()) };
+        // The record's own unlock may be the very one to be announced.
+        principal.tl_data.retain(|value| value.kind != TlData::LAST_ADMIN_UNLOCK);
+        if snapshot.view(&principal)?.is_some_and(|view| view.has_standing_events()) {
+            self.announce(&snapshot, name, |view| view.unlock())?;
+        }
+        Ok(())
     }
 
     /// Changes a principal's counters, atomically with respect to every other process, and
@@ -91,10 +139,46 @@ impl Store {
     pub fn sync_counters(&self) -> Result<()> {
         self.check_in_place().and_then(|()| self.0.counters.sync())
     }
+
+    fn announce(
+        &self,
+        snapshot: &Snapshot,
+        name: &PrincipalName,
+        act: impl FnOnce(&mut View<'_>) -> Counters,
+    ) -> Result<()> {
+        let file = self.0.events.current()?;
+        let mut edit = file.edit()?;
+        let events = edit.get(name)?;
+        snapshot.act(&mut edit, name, events, act)?;
+        edit.commit()
+    }
 }
 
 impl Snapshot {
-    fn update_counters(
+    /// A principal with the rules of its policy.
+    pub fn account(&self, principal: &Principal) -> Result<Account> {
+        let policy = principal.policy().map(|name| self.policy(&name)).transpose()?.flatten();
+        Ok(Account::new(principal, policy.as_ref()))
+    }
+
+    /// The same with what the realm has shared, unless the mode is `none`.
+    pub fn view(&self, principal: &Principal) -> Result<Option<View<'_>>> {
+        if self.state().sharing.mode == Mode::None {
+            return Ok(None);
+        }
+        self.view_with(principal, self.store.0.events.current()?.get(&principal.name)?).map(Some)
+    }
+
+    pub(crate) fn view_with(&self, principal: &Principal, events: Events) -> Result<View<'_>> {
+        Ok(View {
+            sharing: &self.state().sharing,
+            account: self.account(principal)?,
+            events,
+            local_now: Stamp::local_now(),
+        })
+    }
+
+    pub(crate) fn update_counters(
         &self,
         name: &PrincipalName,
         change: impl FnOnce(Counters) -> Counters,
@@ -103,4 +187,9 @@ impl Snapshot {
         row.map(|row| self.store.0.counters.update(name.as_bytes(), &row.header, change))
             .transpose()
     }
+}
+
+fn alone<T>(error: crate::Error) -> Option<T> {
+    tracing::warn!("cannot use shared lockout, so this KDC counts alone: {error}");
+    None
 }

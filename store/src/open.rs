@@ -5,11 +5,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use heed::{CommitOrAbort, Env, EnvFlags, EnvOpenOptions, WithoutTls};
+use heed::types::Bytes;
+use heed::{CommitOrAbort, Env, EnvFlags, EnvOpenOptions, RoTxn, RwTxn, WithoutTls};
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::process::{Resource, getrlimit};
 
 use crate::counters::CountersFile;
+use crate::events::EventsFile;
 use crate::{Error, Files, Result, State, Store, Table, Tables, file_path};
 
 /// The version of the LMDB file's contents, kept under [`FORMAT_KEY`].
@@ -39,18 +41,13 @@ impl Store {
         let database_name =
             &std::path::absolute(database_name).map_err(Error::file(database_name))?;
         let path = file_path(database_name, "");
-        let env = open_env(&path, TABLE_NAMES.len() as u32, EnvFlags::empty())?;
+        let env = open_env(&path, TABLE_NAMES.len() as u32)?;
         let tables = match existing_tables(&env)? {
             Some(tables) => tables,
             None => create_tables(&env)?,
         };
         let txn = env.read_txn()?;
-        let version = tables.meta.get(&txn, FORMAT_KEY)?.and_then(|bytes| bytes.try_into().ok());
-        match version.map(u32::from_le_bytes) {
-            Some(FORMAT_VERSION) => {}
-            Some(newer) => return Err(Error::NewerFormat(path, newer)),
-            None => return Err(Error::damaged("it has no format version")),
-        }
+        check_format(tables.meta, &txn, FORMAT_VERSION, &path)?;
         let id = State::read(&tables, &txn)?.id;
         drop(txn);
         let inode = env.try_clone_inner_file()?.metadata().map_err(Error::file(&path))?.ino();
@@ -61,12 +58,13 @@ impl Store {
             inode,
             tables,
             counters,
+            events: EventsFile::new(file_path(database_name, "-lockout")),
         })))
     }
 
     /// Removes the store's files. Processes that have it open notice, and stop using it.
     pub fn destroy(database_name: &Path) -> Result<()> {
-        for suffix in ["", "-lock", "-counters", "-daemon"] {
+        for suffix in ["", "-lock", "-counters", "-lockout", "-lockout-lock", "-daemon"] {
             let path = file_path(database_name, suffix);
             match if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) } {
                 Err(error)
@@ -87,11 +85,12 @@ impl Store {
 
     /// Frees the read locks of processes that died, which would make the file grow for ever.
     pub fn clear_stale_readers(&self) -> Result<()> {
-        Ok(self.0.env.clear_stale_readers().map(drop)?)
+        self.0.env.clear_stale_readers()?;
+        self.0.events.clear_stale_readers()
     }
 }
 
-pub(crate) fn open_env(path: &Path, tables: u32, flags: EnvFlags) -> Result<Env<WithoutTls>> {
+pub(crate) fn open_env(path: &Path, tables: u32) -> Result<Env<WithoutTls>> {
     let used = path.metadata().map_or(0, |metadata| metadata.len());
     let allowed = getrlimit(Resource::As).current.map_or(HEADROOM, |limit| limit / 4);
     let mut headroom = allowed.clamp(LEAST_HEADROOM, HEADROOM);
@@ -100,10 +99,10 @@ pub(crate) fn open_env(path: &Path, tables: u32, flags: EnvFlags) -> Result<Env<
         let mut options = EnvOpenOptions::new().read_txn_without_tls();
         options.max_dbs(tables).max_readers(1024).map_size(size.try_into().unwrap_or(1 << 30));
         // SAFETY: the map is sound while only LMDB changes the file, under its lock file. The
-        // file has mode 0600 and a name of its own, no caller passes a flag that turns locking
+        // file has mode 0600 and a name of its own, no flag turns locking
         // off, and heed refuses a second open in one process, which would drop the locks.
         #[allow(unsafe_code)]
-        let opened = unsafe { options.flags(EnvFlags::NO_SUB_DIR | flags).open(path) };
+        let opened = unsafe { options.flags(EnvFlags::NO_SUB_DIR).open(path) };
         match opened {
             Ok(env) => {
                 cover_every_page(&env)?;
@@ -133,6 +132,22 @@ fn cover_every_page(env: &Env<WithoutTls>) -> Result<()> {
     Ok(())
 }
 
+type Meta<'a> = heed::Database<'a, Bytes, Bytes>;
+
+/// Gives a new file its version.
+pub(crate) fn write_format(meta: Meta<'_>, txn: &mut RwTxn<'_>, version: u32) -> Result<()> {
+    Ok(meta.get_or_put(txn, FORMAT_KEY, &version.to_le_bytes()).map(drop)?)
+}
+
+pub(crate) fn check_format(meta: Meta<'_>, txn: &RoTxn<'_>, known: u32, path: &Path) -> Result<()> {
+    match meta.get(txn, FORMAT_KEY)?.and_then(|bytes| bytes.try_into().ok()).map(u32::from_le_bytes)
+    {
+        Some(version) if version == known => Ok(()),
+        Some(newer) if newer > known => Err(Error::NewerFormat(path.into(), newer)),
+        _ => Err(Error::damaged("it has no format version")),
+    }
+}
+
 fn existing_tables(env: &Env<WithoutTls>) -> Result<Option<Tables>> {
     let opened = env.open_databases_and_commit(env.read_txn()?, |opener, txn| -> Result<_> {
         let [meta, principals, policies, log] =
@@ -153,9 +168,9 @@ fn create_tables(env: &Env<WithoutTls>) -> Result<Tables> {
         env.create_databases_and_commit(env.write_txn()?, |opener, txn| -> Result<_> {
             let [meta, principals, policies, log] =
                 TABLE_NAMES.map(|name| opener.create_database(txn, Some(name)));
-            let meta: heed::Database<'_, heed::types::Bytes, heed::types::Bytes> = meta?;
+            let meta: Meta<'_> = meta?;
             if meta.is_empty(txn)? {
-                meta.put(txn, FORMAT_KEY, &FORMAT_VERSION.to_le_bytes())?;
+                write_format(meta, txn, FORMAT_VERSION)?;
                 meta.put(txn, State::KEY, &State::new()?.encode())?;
             }
             Ok(CommitOrAbort::<_, ()>::Commit([meta, principals?, policies?, log?]))

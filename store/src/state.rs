@@ -2,7 +2,8 @@
 
 use heed::RoTxn;
 use kreplica_dump::Position;
-use kreplica_iprop::{History, proto};
+use kreplica_iprop::{History, lockout, proto};
+use kreplica_lockout::Sharing;
 use prost::Message;
 
 use crate::row::{seal, unseal};
@@ -30,6 +31,8 @@ pub struct State {
     /// Set on a replica of a stock primary: its position in that primary's log, or zero for none.
     /// Its own log has serials of its own, which the primary's resyncs do not disturb.
     pub mit_position: Option<Position>,
+    /// How much of lockout the realm shares, and this host's part in that.
+    pub sharing: Sharing,
     /// The next place in the counters file. None is ever used twice.
     pub(crate) next_slot: u32,
 }
@@ -60,6 +63,8 @@ struct Stored {
     has_short_policies: bool,
     #[prost(message, optional, tag = "12")]
     mit_position: Option<proto::Position>,
+    #[prost(message, required, tag = "13")]
+    sharing: lockout::proto::Sharing,
 }
 
 impl State {
@@ -85,6 +90,7 @@ impl State {
             full_resyncs: 0,
             has_short_policies: false,
             mit_position: None,
+            sharing: Sharing::default(),
             next_slot: 0,
         })
     }
@@ -102,6 +108,7 @@ impl State {
             history: History { floor: stored.floor.into(), head: stored.head.into() },
             log_bytes: stored.log_bytes,
             log_limit: stored.log_limit,
+            sharing: stored.sharing.try_into().map_err(Error::damaged)?,
             full_resyncs: stored.full_resyncs,
             has_short_policies: stored.has_short_policies,
             mit_position: stored.mit_position.map(Into::into),
@@ -123,6 +130,7 @@ impl State {
             head: self.history.head.into(),
             log_bytes: self.log_bytes,
             log_limit: self.log_limit,
+            sharing: (&self.sharing).into(),
             full_resyncs: self.full_resyncs,
             has_short_policies: self.has_short_policies,
             mit_position: self.mit_position.map(Into::into),

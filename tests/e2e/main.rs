@@ -17,6 +17,7 @@ mod module;
 mod rcache;
 mod realm;
 mod replication;
+mod shared_lockout;
 
 use std::path::PathBuf;
 

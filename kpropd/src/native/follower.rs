@@ -25,6 +25,7 @@ const JOIN_PATIENCE: Duration = Duration::from_millis(20);
 /// Makes the store a replica, and keeps it up to date until the daemon stops.
 pub(crate) fn follow(shared: &Arc<Shared>, dialer: Dialer) -> Result<()> {
     shared.store.follow(&dialer.label, None)?;
+    shared.spawn(super::lockout::follow(shared.clone(), dialer.clone()));
     let backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
     shared.spawn_blocking(|shared| Follower { shared: shared.clone(), dialer, backoff }.run());
     Ok(())

@@ -3,6 +3,7 @@
 mod dial;
 mod follower;
 mod listener;
+mod lockout;
 mod service;
 mod snapshot;
 

@@ -14,8 +14,8 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::listener::Peer;
 use super::proto::replication_server::Replication;
-use super::proto::{Batch, Progress, ResyncRequest, SnapshotPart};
-use super::{HEARTBEAT, describe, snapshot};
+use super::proto::{Batch, LockoutReport, LockoutState, Progress, ResyncRequest, SnapshotPart};
+use super::{HEARTBEAT, describe, lockout, snapshot};
 use crate::ResyncExt;
 use crate::daemon::Shared;
 
@@ -29,6 +29,7 @@ type Replies<T> = ReceiverStream<Result<T, Status>>;
 #[tonic::async_trait]
 impl Replication for Service {
     type GetUpdatesStream = Replies<Batch>;
+    type ShareLockoutStream = Replies<LockoutState>;
     type FullResyncStream = Replies<SnapshotPart>;
     type FullResyncExtStream = Replies<SnapshotPart>;
 
@@ -65,6 +66,16 @@ impl Replication for Service {
             if request.get_ref().highest_version == 0 { Format::Iprop } else { Format::Ipropx };
         Ok(self.resync(name, request.into_inner(), format))
     }
+
+    async fn share_lockout(
+        &self,
+        request: Request<Streaming<LockoutReport>>,
+    ) -> Result<Response<Replies<LockoutState>>, Status> {
+        let name = self.authorize(&request)?;
+        Ok(self.stream(name, |shared, name, outbox| {
+            lockout::serve(shared, name, request.into_inner(), outbox)
+        }))
+    }
 }
 
 impl Service {
@@ -92,15 +103,13 @@ impl Service {
         produce: impl FnOnce(Arc<Shared>, String, Outbox<T>) -> F,
     ) -> Response<Replies<T>> {
         let ((outbox, replies), mut allowed) = (mpsc::channel(2), self.0.allowed.subscribe());
-        let (presence, work) =
-            (self.0.presence(&name), produce(self.0.clone(), name.clone(), outbox.clone()));
+        let work = produce(self.0.clone(), name.clone(), outbox.clone());
         self.0.spawn(async move {
             let failure = tokio::select! {
                 outcome = work => outcome.err().map(|error| Status::aborted(format!("{error:#}"))),
                 _ = allowed.wait_for(|list| !list.contains(&name)) => Some(not_allowed(&name)),
                 () = outbox.closed() => None,
             };
-            drop(presence);
             if let Some(status) = failure {
                 tracing::warn!("stopped feeding {name}: {}", status.message());
                 // The replica may be gone, or may never read again.
@@ -135,6 +144,7 @@ async fn feed(
     mut progress: Streaming<Progress>,
     outbox: Outbox<Batch>,
 ) -> Result<()> {
+    let _presence = shared.presence(&name);
     let mut next_position = async || match progress.message().await.map_err(describe)? {
         Some(message) => {
             let position = Position::from(message.position.unwrap_or_default());

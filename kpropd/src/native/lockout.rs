@@ -1,0 +1,298 @@
+//! Shared lockout on the native link. It has a connection of its own, so that no flood of events
+//! can hold a principal's update up, and no full resync an event.
+//!
+//! Each end sends all the events that it has, then each change. Merging ignores what is known
+//! already, so there is nothing to acknowledge and nothing to lose.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use kreplica_iprop::Backoff;
+use kreplica_iprop::lockout::proto::Account;
+use kreplica_lockout::{Event, Events, Mode, Origin, Sharing, Stamp};
+use kreplica_store::Cursor;
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+use tokio::time::{sleep, timeout};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Streaming;
+
+use super::proto::{Clock, LockoutReport, LockoutState};
+use super::service::Outbox;
+use super::{Dialer, HEARTBEAT, PATIENCE, describe};
+use crate::daemon::Shared;
+
+const MAX_ACCOUNTS_READ: usize = 256;
+const MAX_MESSAGE_BYTES: usize = 256 << 10;
+/// The pause after a message, in which further changes to an account merge into one.
+const COALESCE: Duration = Duration::from_millis(1);
+/// In microseconds. An event from further ahead would keep a timed lock for too long.
+const MAX_AHEAD: i64 = 600 * 1_000_000;
+/// A round trip longer than this says too little about the clocks.
+const MAX_ROUND_TRIP: i64 = 2_000_000;
+/// A change of the offset that is not worth a commit.
+const CLOCK_NOISE: u64 = 20_000;
+
+/// The upstream's end, for the replica `name`.
+pub(super) async fn serve(
+    shared: Arc<Shared>,
+    name: String,
+    mut reports: Streaming<LockoutReport>,
+    outbox: Outbox<LockoutState>,
+) -> Result<()> {
+    let send = |message| send(&outbox, Ok(message));
+    let place = || shared.state.borrow().sharing.origin.child(&name);
+    let tell_mode = async {
+        let mut state = shared.state.subscribe();
+        loop {
+            let own = state.borrow_and_update().sharing.clone();
+            let theirs =
+                Sharing { origin: own.origin.child(&name), clock_offset: 0, ..own.clone() };
+            send(LockoutState { sharing: Some((&theirs).into()), ..LockoutState::default() })
+                .await?;
+            state.wait_for(|state| state.sharing != own).await?;
+        }
+    };
+    let listen = async {
+        loop {
+            let report =
+                reports.message().await.map_err(describe)?.context("it closed the stream")?;
+            if let Some(echo) = report.clock_probe {
+                let now = shared.state.borrow().sharing.to_realm(Stamp::local_now()).0;
+                send(LockoutState { clock: Some(Clock { echo, now }), ..LockoutState::default() })
+                    .await?;
+            }
+            merge(&shared, report.accounts, Some(place())).await?;
+        }
+    };
+    let push =
+        push(&shared, None, |accounts| send(LockoutState { accounts, ..LockoutState::default() }));
+    tokio::select! {
+        ended = tell_mode => ended,
+        ended = listen => ended,
+        ended = push => ended.map(drop),
+    }
+}
+
+/// The replica's end. It runs until the daemon stops.
+pub(super) async fn follow(shared: Arc<Shared>, dialer: Dialer) {
+    let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
+    loop {
+        let Err(error) = connection(&shared, &dialer, &mut backoff).await;
+        // The follower of updates logs whatever ails both connections.
+        shared.live.lock().sharing_failure = Some(format!("{error:#}"));
+        sleep(backoff.failed()).await;
+    }
+}
+
+async fn connection(
+    shared: &Arc<Shared>,
+    dialer: &Dialer,
+    backoff: &mut Backoff,
+) -> Result<Infallible> {
+    let mut client = timeout(PATIENCE / 3, dialer.connect(shared)).await??;
+    let (reports, outgoing) = mpsc::channel(2);
+    let mut incoming = timeout(PATIENCE, client.share_lockout(ReceiverStream::new(outgoing)))
+        .await?
+        .map_err(describe)?
+        .into_inner();
+    let send = |report| send(&reports, report);
+    let (told, mut place) = tokio::sync::watch::channel(None::<Origin>);
+    let probe = async {
+        loop {
+            send(LockoutReport {
+                clock_probe: Some(Stamp::local_now().0),
+                ..LockoutReport::default()
+            })
+            .await?;
+            sleep(HEARTBEAT).await;
+        }
+    };
+    let listen = async {
+        loop {
+            let message = timeout(PATIENCE, incoming.message())
+                .await?
+                .map_err(describe)?
+                .context("the upstream closed the stream")?;
+            let (offset, sharing) = (
+                message.clock.and_then(clock_offset),
+                message.sharing.map(Sharing::try_from).transpose()?,
+            );
+            if offset.is_some() || sharing.is_some() {
+                let (store, new) = (shared.store.clone(), sharing.clone());
+                spawn_blocking(move || {
+                    store.change_sharing(|own| adopt(own, new.as_ref(), offset))
+                })
+                .await??;
+            }
+            if let Some(sharing) = sharing {
+                told.send_if_modified(|old| {
+                    old.replace(sharing.origin.clone()) != Some(sharing.origin)
+                });
+            }
+            merge(shared, message.accounts, None).await?;
+            shared.live.lock().sharing_failure = None;
+            backoff.succeeded();
+        }
+    };
+    // Events that were sent from an old place were refused, so a new place sends all again.
+    let report = async {
+        loop {
+            let own = place.wait_for(Option::is_some).await?.clone();
+            let push =
+                push(shared, own, |accounts| send(LockoutReport { accounts, clock_probe: None }));
+            tokio::select! {
+                ended = push => return ended,
+                changed = place.changed() => changed?,
+            }
+        }
+    };
+    tokio::select! {
+        ended = probe => ended,
+        ended = listen => ended,
+        ended = report => ended,
+    }
+}
+
+async fn send<T>(channel: &mpsc::Sender<T>, message: T) -> Result<()> {
+    channel.send(message).await.ok().context("the other end has gone")
+}
+
+fn adopt(own: &mut Sharing, told: Option<&Sharing>, offset: Option<(i64, u64)>) {
+    if let Some(told) = told {
+        *own = Sharing { clock_offset: own.clock_offset, ..told.clone() };
+    }
+    if let Some((offset, _)) =
+        offset.filter(|(offset, doubt)| offset.abs_diff(own.clock_offset) > doubt + CLOCK_NOISE)
+    {
+        own.clock_offset = offset;
+    }
+}
+
+/// The realm's clock less ours, and by how much that may be wrong.
+fn clock_offset(Clock { echo, now }: Clock) -> Option<(i64, u64)> {
+    let round_trip = Stamp::local_now()
+        .0
+        .checked_signed_diff(echo)
+        .filter(|time| (0..MAX_ROUND_TRIP).contains(time))?;
+    Some((
+        now.checked_signed_diff(echo)?.checked_sub(round_trip / 2)?,
+        round_trip.unsigned_abs() / 2,
+    ))
+}
+
+/// Sends every account, then each one that changes. With `only_from`, just that host's events and
+/// those of the hosts below it.
+async fn push<F: Future<Output = Result<()>>>(
+    shared: &Arc<Shared>,
+    only_from: Option<Origin>,
+    send: impl Fn(Vec<Account>) -> F,
+) -> Result<Infallible> {
+    let (mut changes, mut state, mut cursor) =
+        (shared.lockout_changes.subscribe(), shared.state.subscribe(), Cursor::default());
+    loop {
+        state.wait_for(|state| state.sharing.mode != Mode::None).await?;
+        changes.mark_unchanged();
+        let store = shared.store.clone();
+        let (changed, moved) =
+            spawn_blocking(move || (store.changed_events(&mut cursor, MAX_ACCOUNTS_READ), cursor))
+                .await?;
+        let (changed, mut message, mut bytes) = (changed?, Vec::new(), 0);
+        cursor = moved;
+        for (name, events) in &changed {
+            let account = Account::new(
+                name,
+                events.iter().filter(|event| {
+                    only_from.as_ref().is_none_or(|place| place.covers(&event.origin))
+                }),
+            );
+            bytes += prost::Message::encoded_len(&account);
+            message.extend((!account.events.is_empty()).then_some(account));
+            if bytes > MAX_MESSAGE_BYTES {
+                send(std::mem::take(&mut message)).await?;
+                bytes = 0;
+            }
+        }
+        if !message.is_empty() {
+            send(message).await?;
+            sleep(COALESCE).await;
+        }
+        if changed.len() < MAX_ACCOUNTS_READ {
+            changes.changed().await?;
+        }
+    }
+}
+
+/// Takes events in. From a replica, whose place is `sender`, only some are believed.
+async fn merge(shared: &Arc<Shared>, accounts: Vec<Account>, sender: Option<Origin>) -> Result<()> {
+    if accounts.is_empty() {
+        return Ok(());
+    }
+    let store = shared.store.clone();
+    let work = move || {
+        let mut accounts =
+            accounts.into_iter().map(Account::into_parts).collect::<Result<Vec<_>, _>>()?;
+        if let Some(sender) = sender {
+            let snapshot = store.snapshot()?;
+            let sharing = &snapshot.state().sharing;
+            // A principal that does not exist gets no entry, which bounds what a replica can store.
+            accounts.retain(|(name, _)| {
+                sharing.mode != Mode::None
+                    && snapshot.principal(name).is_ok_and(|found| found.is_some())
+            });
+            for (name, events) in &mut accounts {
+                *events = believed(events, &sender, sharing.to_realm(Stamp::local_now()))
+                    .with_context(|| format!("refused an event of {name}"))?;
+            }
+        }
+        Ok(store.merge_events(&accounts)?)
+    };
+    spawn_blocking(work).await?
+}
+
+/// An event from the future is left out, and offered again when the replica next connects.
+fn believed(events: &Events, sender: &Origin, now: Stamp) -> Result<Events> {
+    if let Some(event) = events.iter().find(|event| !sender.covers(&event.origin)) {
+        bail!("{} may not speak for {}", sender.0, event.origin.0);
+    }
+    let is_timely = |event: &&Event| event.stamp <= now.shifted(MAX_AHEAD);
+    if !events.iter().all(|event| is_timely(&event)) {
+        tracing::warn!(
+            "passed over a lockout event from {} that is over ten minutes ahead; check its clock",
+            sender.0
+        );
+    }
+    Ok(events.iter().filter(is_timely).cloned().collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use kreplica_lockout::EventKind;
+
+    use super::*;
+
+    #[test]
+    fn a_replica_speaks_only_for_itself_and_those_below_and_only_for_the_present() {
+        let count = |origin: &str, stamp| {
+            let event = Event {
+                kind: EventKind::Lock,
+                stamp: Stamp(stamp),
+                origin: Origin(origin.into()),
+                count: 3,
+            };
+            believed(&[event].into_iter().collect(), &Origin("top/a".into()), Stamp(1))
+                .ok()
+                .map(|events| events.iter().count())
+        };
+        assert_eq!(
+            [count("top/a", 1), count("top/a/b", 600_000_001), count("top/a", 600_000_002)],
+            [Some(1), Some(1), Some(0)]
+        );
+        assert_eq!(
+            ["top", "top/ab", "top/b", "top/b/a", "a", ""].map(|origin| count(origin, 1)),
+            [None; 6]
+        );
+    }
+}

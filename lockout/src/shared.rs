@@ -1,0 +1,241 @@
+//! Lockout across a realm. Each KDC goes on applying MIT's rules to its own counters; the shared
+//! events can only add a lock, or clear its count.
+
+use std::collections::BTreeMap;
+
+use kreplica_dump::{Counters, Timestamp};
+
+use crate::{
+    Account, Attempt, Event, EventKind, Events, Lock, Mode, Origin, Rules, Stamp, Switches,
+};
+
+/// A host's part in sharing.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sharing {
+    /// The realm's mode.
+    pub mode: Mode,
+    /// When sharing was last turned on. Events from before do not count.
+    pub since: Stamp,
+    /// This host's place.
+    pub origin: Origin,
+    /// What to add to this host's clock to get the realm's, in microseconds.
+    pub clock_offset: i64,
+}
+
+/// An account as one KDC sees it at one moment.
+#[derive(Clone, Debug)]
+pub struct View<'a> {
+    /// The KDC.
+    pub sharing: &'a Sharing,
+    /// The principal, its policy and the KDC's counters.
+    pub account: Account,
+    /// What the KDC knows of the realm.
+    pub events: Events,
+    /// The KDC's own clock.
+    pub local_now: Stamp,
+}
+
+impl Sharing {
+    /// A time of this host's clock, by the realm's.
+    pub fn to_realm(&self, local: Stamp) -> Stamp {
+        local.shifted(self.clock_offset)
+    }
+
+    /// The reverse.
+    pub fn to_local(&self, realm: Stamp) -> Stamp {
+        realm.shifted(self.clock_offset.saturating_neg())
+    }
+}
+
+impl View<'_> {
+    /// The lock in force, in this host's time, and the KDC that set it if a single one did.
+    pub fn check(&self, switches: Switches) -> Option<(Lock, Option<&Origin>)> {
+        let rules = self.account.rules;
+        let in_force = |count, stamp: Stamp| {
+            let lock = rules.lock(count, stamp.second(), self.now().second())?;
+            let local = |time| self.sharing.to_local(Stamp::start_of(time)).second();
+            Some(Lock { since: local(lock.since), until: lock.until.map(local) })
+        };
+        let announced = self
+            .standing_lock()
+            .and_then(|event| Some((in_force(event.count, event.stamp)?, Some(&event.origin))));
+        // Failures at several KDCs at once can reach the limit with none of them seeing that.
+        let added_up = || {
+            self.last_failure()
+                .filter(|_| self.sharing.mode == Mode::Failures)
+                .and_then(|last| in_force(self.total(), last))
+        };
+        let own = || self.own_account().check(switches, self.local_now.second());
+        announced
+            .or_else(|| Some((added_up()?, None)))
+            .filter(|_| !switches.disable_lockout)
+            .or_else(|| Some((own()?, Some(&self.sharing.origin))))
+    }
+
+    /// Records an attempt: gives the KDC's new counters, and adds to `events` what others must hear.
+    pub fn audit(&mut self, attempt: Attempt, switches: Switches) -> Counters {
+        if self.check(switches).is_some() {
+            return self.account.counters;
+        }
+        let (rules, is_summed) = (self.account.rules, self.sharing.mode == Mode::Failures);
+        let is_shared = !switches.disable_lockout && rules.max_failures != 0;
+        let last_failure = self.last_failure().filter(|_| is_shared && is_summed);
+        if let Some(last) = last_failure.filter(|last| {
+            attempt == Attempt::Failure
+                && rules.has_interval_passed(last.second(), self.now().second())
+        }) {
+            // Only what this KDC has seen has lapsed. Another may have newer failures.
+            self.announce(EventKind::Reset, last, 0);
+        }
+        let mut own = self.own_account();
+        if last_failure.is_some() && self.last_failure().is_some() {
+            // The interval runs from the realm's last failure, not from this KDC's.
+            own.rules = Rules { failure_interval: 0, ..rules };
+        }
+        let counters = own.audit(attempt, switches, self.local_now.second());
+        match attempt {
+            Attempt::Failure if is_shared => self.announce_failure(counters.fail_auth_count),
+            Attempt::Success if is_shared && self.account.requires_preauth => {
+                self.announce_success()
+            }
+            Attempt::Failure | Attempt::Success => {}
+        }
+        counters
+    }
+
+    /// Releases the account everywhere, and gives this KDC's new counters.
+    pub fn unlock(&mut self) -> Counters {
+        self.announce(EventKind::Unlock, self.next_stamp(), 0);
+        Counters { fail_auth_count: 0, ..self.account.counters }
+    }
+
+    /// This KDC's counters, less a count that an unlock or a reset has outdated. Failures since
+    /// then are kept, so an event clears a count once however often, or late, it arrives.
+    pub fn settled_counters(&self) -> Counters {
+        let counters = self.account.counters;
+        let recorded = self.sharing.to_realm(Stamp::start_of(counters.last_failed));
+        let last_failed = self.own_tally().map_or(recorded, |tally| tally.stamp.max(recorded));
+        let is_outdated = self.cleared().is_some_and(|cleared| last_failed <= cleared);
+        if is_outdated { Counters { fail_auth_count: 0, ..counters } } else { counters }
+    }
+
+    /// Each KDC's failures that still count, and the time of its last, in this host's time.
+    pub fn tallies(&self) -> BTreeMap<&str, (u32, Timestamp)> {
+        let (floor, mut tallies) = (self.failure_floor(), BTreeMap::new());
+        for tally in self.events.tallies().filter(|tally| tally.stamp > self.sharing.since) {
+            let time = if tally.count == 0 {
+                Timestamp::NEVER
+            } else {
+                self.sharing.to_local(tally.stamp).second()
+            };
+            // A host that has moved in the tree is there under two origins, with one count.
+            let held: &mut (u32, Timestamp) = tallies.entry(tally.origin.host()).or_default();
+            *held = (if tally.stamp > floor { tally.count } else { 0 }, time).max(*held);
+        }
+        tallies
+    }
+
+    /// The failures that still count, at all KDCs together.
+    pub fn total(&self) -> u32 {
+        self.tallies().values().fold(0, |total, (count, _)| total.saturating_add(*count))
+    }
+
+    /// Whether forgetting the events could change a verdict.
+    pub fn has_standing_events(&self) -> bool {
+        self.standing_lock().is_some() || self.last_failure().is_some()
+    }
+
+    fn announce_failure(&mut self, own_count: u32) {
+        let stamp = self.next_stamp();
+        self.announce(EventKind::Tally, stamp, own_count);
+        let count = if self.sharing.mode == Mode::Failures { self.total() } else { own_count };
+        if count >= self.account.rules.max_failures {
+            self.announce(EventKind::Lock, stamp, count);
+        }
+    }
+
+    fn announce_success(&mut self) {
+        let stamp = self.next_stamp();
+        // A lock that has run out is put away, so that a longer duration cannot revive it.
+        if let Some(lapsed) = self.standing_lock().map(|lock| lock.stamp) {
+            self.announce(EventKind::Unlock, lapsed, LAPSED);
+        }
+        match self.sharing.mode {
+            Mode::Failures if self.last_failure().is_some() => {
+                self.announce(EventKind::Reset, stamp, 0)
+            }
+            Mode::Locks
+                if self.own_tally().is_some_and(|tally| tally.stamp > self.failure_floor()) =>
+            {
+                self.announce(EventKind::Tally, stamp, 0)
+            }
+            _ => {}
+        }
+    }
+
+    fn announce(&mut self, kind: EventKind, stamp: Stamp, count: u32) {
+        self.events.merge(Event { kind, stamp, origin: self.sharing.origin.clone(), count });
+    }
+
+    fn now(&self) -> Stamp {
+        self.sharing.to_realm(self.local_now)
+    }
+
+    /// Whatever the clocks say, what a KDC does comes after what it knows.
+    fn next_stamp(&self) -> Stamp {
+        self.now().max(self.events.last_stamp().max(self.sharing.since).shifted(1))
+    }
+
+    /// The account for MIT's rules, which compare times by this host's clock.
+    fn own_account(&self) -> Account {
+        let unlocked = self
+            .admin_unlock()
+            .map_or(Timestamp::NEVER, |stamp| self.sharing.to_local(stamp).second());
+        Account { counters: self.settled_counters(), last_admin_unlock: unlocked, ..self.account }
+    }
+
+    /// The unlock in the principal's record, which is only good to a second. An event from that
+    /// second or later says the same more exactly.
+    fn admin_unlock(&self) -> Option<Stamp> {
+        let time = self.account.last_admin_unlock;
+        let is_superseded =
+            self.stamp_of(EventKind::Unlock).is_some_and(|event| event.second() >= time);
+        (time != Timestamp::NEVER && !is_superseded).then(|| Stamp::end_of(time))
+    }
+
+    fn stamp_of(&self, kind: EventKind) -> Option<Stamp> {
+        self.events
+            .latest(kind)
+            .map(|event| event.stamp)
+            .filter(|stamp| *stamp > self.sharing.since)
+    }
+
+    fn cleared(&self) -> Option<Stamp> {
+        self.stamp_of(EventKind::Unlock).max(self.stamp_of(EventKind::Reset))
+    }
+
+    fn failure_floor(&self) -> Stamp {
+        self.cleared().max(self.admin_unlock()).unwrap_or_default().max(self.sharing.since)
+    }
+
+    fn standing_lock(&self) -> Option<&Event> {
+        let released =
+            self.stamp_of(EventKind::Unlock).max(self.admin_unlock()).unwrap_or_default();
+        self.events
+            .latest(EventKind::Lock)
+            .filter(|lock| lock.stamp > released.max(self.sharing.since))
+    }
+
+    fn last_failure(&self) -> Option<Stamp> {
+        let last =
+            self.events.tallies().filter(|tally| tally.count > 0).map(|tally| tally.stamp).max();
+        last.filter(|last| *last > self.failure_floor())
+    }
+
+    fn own_tally(&self) -> Option<&Event> {
+        self.events.tallies().find(|tally| tally.origin == self.sharing.origin && tally.count > 0)
+    }
+}
+
+/// The count of an unlock that no administrator gave: the lock had run out.
+pub const LAPSED: u32 = 1;

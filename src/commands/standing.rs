@@ -1,0 +1,144 @@
+//! Whether an account is locked, and why, for `kreplica lockout`.
+
+use anyhow::Result;
+use kreplica_dump::{Principal, Timestamp};
+use kreplica_kpropd::status::LockoutEvent;
+use kreplica_lockout::{Account, Lock, Mode, Switches};
+use kreplica_store::Snapshot;
+use serde_json::json;
+
+use crate::report::say;
+
+pub struct Standing<'a> {
+    pub lock: Option<Lock>,
+    principal: &'a Principal,
+    account: Account,
+    mode: Mode,
+    /// The KDC that set the lock, when lockout is shared.
+    locked_at: Option<String>,
+    /// Each KDC's name, standing failures and last failure, when lockout is shared.
+    kdcs: Vec<(String, u32, Timestamp)>,
+    reason: String,
+}
+
+pub fn span(lock: Lock) -> String {
+    let until = lock.until.map_or("an administrator unlocks it".into(), |time| time.to_string());
+    format!("since {}, until {until}", lock.since)
+}
+
+impl<'a> Standing<'a> {
+    pub fn of(snapshot: &Snapshot, principal: &'a Principal, switches: Switches) -> Result<Self> {
+        let (account, mode) = (snapshot.account(principal)?, snapshot.state().sharing.mode);
+        let lock = account.check(switches, Timestamp::now());
+        let mut standing = Self {
+            lock,
+            principal,
+            account,
+            mode,
+            locked_at: None,
+            kdcs: Vec::new(),
+            reason: String::new(),
+        };
+        if let Some(view) = snapshot.view(principal)? {
+            let (verdict, mut tallies) = (view.check(switches), view.tallies());
+            standing.lock = verdict.map(|(lock, _)| lock);
+            standing.locked_at =
+                verdict.and_then(|(_, origin)| origin).map(|origin| origin.host().into());
+            tallies
+                .entry(view.sharing.origin.host())
+                .or_insert((account.standing_failures(), account.counters.last_failed));
+            standing.kdcs = tallies
+                .into_iter()
+                .map(|(host, (count, time))| (host.into(), count, time))
+                .collect();
+        }
+        standing.reason = standing.explain(snapshot, switches)?;
+        Ok(standing)
+    }
+
+    fn realm_failures(&self) -> u32 {
+        self.kdcs.iter().fold(0, |total, kdc| total.saturating_add(kdc.1))
+    }
+
+    fn explain(&self, snapshot: &Snapshot, switches: Switches) -> Result<String> {
+        let (account, limit) = (self.account, self.account.rules.max_failures);
+        let (count, place) = match (self.mode, &self.locked_at) {
+            (Mode::Failures, _) => (
+                self.realm_failures().max(if self.lock.is_some() { limit } else { 0 }),
+                " in the realm".into(),
+            ),
+            (Mode::Locks, Some(host)) => (
+                self.kdcs.iter().find(|kdc| kdc.0 == *host).map_or(0, |kdc| kdc.1).max(limit),
+                format!(" at {host}"),
+            ),
+            _ => (account.standing_failures(), String::new()),
+        };
+        Ok(match self.principal.policy() {
+            _ if switches.disable_lockout => "kdc.conf sets disable_lockout".into(),
+            None => "it has no policy".into(),
+            Some(policy) if snapshot.policy(&policy)?.is_none() => {
+                format!("its policy {policy} does not exist")
+            }
+            Some(policy) if limit == 0 => format!("its policy {policy} sets no max failures"),
+            Some(policy) if self.lock.is_some() => format!(
+                "{count} failures{place} have reached the limit of {limit} in its policy {policy}"
+            ),
+            Some(_) if !account.requires_preauth => {
+                "it lacks requires_preauth, so the KDC need never see a wrong password".into()
+            }
+            Some(_) if count >= limit => "its lock has run out".into(),
+            Some(_) if count < account.counters.fail_auth_count => {
+                "an administrator unlocked it after the last failure".into()
+            }
+            Some(policy) => format!(
+                "{count} failures{place} are below the limit of {limit} in its policy {policy}"
+            ),
+        })
+    }
+
+    pub fn print(&self, events: &[LockoutEvent]) -> Result<()> {
+        let (name, counters) = (&self.principal.name, self.account.counters);
+        match self.lock {
+            Some(lock) => say!("{name} is locked {}", span(lock))?,
+            None => say!("{name} is not locked")?,
+        }
+        say!("because        {}", self.reason)?;
+        say!("failure count  {}", counters.fail_auth_count)?;
+        say!("last failure   {}", counters.last_failed)?;
+        say!("last success   {}", counters.last_success)?;
+        say!("last unlock    {}", self.account.last_admin_unlock)?;
+        say!("lockout mode   {}", self.mode)?;
+        for (host, count, time) in &self.kdcs {
+            say!("KDC            {host}: {count} failures, the last at {time}")?;
+        }
+        for LockoutEvent { time, action, host, .. } in events {
+            say!("event          {} {action} at {host}", Timestamp(*time))?;
+        }
+        Ok(())
+    }
+
+    pub fn print_json(&self, events: &[LockoutEvent]) -> Result<()> {
+        let Account { counters, rules, last_admin_unlock, .. } = self.account;
+        let time = |time: Timestamp| Some(time.0).filter(|&seconds| seconds != 0);
+        let kdc = |(host, count, last): &(String, u32, Timestamp)| json!({"name": host, "fail_auth_count": count, "last_failed": time(*last)});
+        let object = json!({
+            "name": self.principal.name.to_string(),
+            "locked": self.lock.is_some(),
+            "reason": self.reason,
+            "locked_since": self.lock.map(|lock| lock.since.0),
+            "locked_until": self.lock.and_then(|lock| lock.until).map(|until| until.0),
+            "locked_at": self.locked_at,
+            "policy": self.principal.policy().map(|name| name.to_string()),
+            "max_failures": rules.max_failures,
+            "fail_auth_count": counters.fail_auth_count,
+            "last_failed": time(counters.last_failed),
+            "last_success": time(counters.last_success),
+            "last_admin_unlock": time(last_admin_unlock),
+            "mode": self.mode.to_string(),
+            "realm_failures": (self.mode != Mode::None).then(|| self.realm_failures()),
+            "kdcs": self.kdcs.iter().map(kdc).collect::<Vec<_>>(),
+            "events": events,
+        });
+        Ok(say!("{object:#}")?)
+    }
+}

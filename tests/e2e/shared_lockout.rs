@@ -1,0 +1,216 @@
+//! Realm-wide lockout on three real KDCs in a line: primary, relay and leaf.
+
+use kreplica_testbed::Login::{Locked, Ok, Wrong};
+use kreplica_testbed::*;
+
+use crate::lockout_commands::standing;
+use crate::*;
+
+struct Realm {
+    /// In the order of the hosts. They end before the lab is removed.
+    daemons: [Option<Service>; 3],
+    _kdcs: [Service; 3],
+    /// Between the relay and the leaf.
+    link: Proxy,
+    hosts: [Host; 3],
+    lab: Lab,
+}
+
+impl Realm {
+    fn sharing(mode: &str) -> Self {
+        let lab = lab();
+        let (primary, relay, leaf) =
+            (realm_on(&lab, "primary", "kreplica"), lab.host("relay"), lab.host("leaf"));
+        let link = Proxy::to(relay.port, Flow::Open);
+        let top = (
+            primary.serve(&format!("{} spare", primary.feeding(&[&relay]))),
+            primary.start_kdc(""),
+        );
+        let middle =
+            start_replica(&relay, &primary, &(primary.upstream() + &relay.feeding(&[&leaf])));
+        let bottom = start_replica(&leaf, &primary, &relay.upstream_through(link.port));
+        let (daemons, _kdcs) = ([top.0, middle.0, bottom.0].map(Some), [top.1, middle.1, bottom.1]);
+        let realm = Self { daemons, _kdcs, link, hosts: [primary, relay, leaf], lab };
+        realm.set_mode(mode);
+        realm
+    }
+
+    fn set_mode(&self, mode: &str) {
+        self.hosts[0].kreplica("lockout share").arg(mode).ok();
+        wait_for("the mode", || {
+            self.hosts.iter().all(|host| host.status()["lockout_mode"] == mode)
+        });
+    }
+
+    #[track_caller]
+    fn wait_until(&self, field: &str, value: impl Into<serde_json::Value>) {
+        let value = value.into();
+        wait_for(&format!("{field} to be {value}"), || {
+            self.hosts.iter().all(|host| standing(host, "alice")[field] == value)
+        });
+    }
+
+    fn logins(&self) -> [Login; 3] {
+        self.hosts.each_ref().map(|host| host.kinit("alice", "pw"))
+    }
+
+    fn start_leaf(&mut self) {
+        self.daemons[2] =
+            Some(self.hosts[2].serve(&self.hosts[1].upstream_through(self.link.port)));
+    }
+}
+
+#[test]
+fn guessing_round_robin_is_judged_nine_seven_or_three_times() {
+    for (mode, expected) in [("none", 9), ("locks", 7), ("failures", 3)] {
+        let (realm, mut judged) = (Realm::sharing(mode), 0);
+        for host in realm.hosts.iter().cycle().take(12) {
+            if host.kinit("alice", "bad") == Wrong {
+                judged += 1;
+                // The benchmark makes the same guesses 100 ms apart, with no such wait.
+                if mode != "none" {
+                    realm.wait_until("realm_failures", judged);
+                }
+            }
+        }
+        assert_eq!((judged, realm.logins()), (expected, [Locked; 3]), "{mode}");
+    }
+}
+
+#[test]
+fn an_unlock_on_any_host_releases_all_and_clears_each_count_once() {
+    let realm = Realm::sharing("locks");
+    let [primary, relay, leaf] = &realm.hosts;
+    let before = primary.replicated();
+    assert_eq!(relay.kinit("alice", "bad"), Wrong);
+    lock_out(primary, "alice");
+    realm.wait_until("locked_at", "primary");
+    assert_eq!(realm.logins(), [Locked; 3]);
+    assert_has(&leaf.kreplica("lockout list").ok().out, "alice@EXAMPLE.COM\tlocked");
+
+    assert_has(&leaf.kreplica("lockout unlock alice").ok().out, "on every KDC");
+    realm.wait_until("locked", false);
+    assert_eq!(realm.hosts.each_ref().map(|host| host.failures("alice")), [0; 3]);
+    lock_out(leaf, "alice");
+    realm.wait_until("locked_at", "leaf");
+    assert!(
+        realm.hosts.iter().all(|host| host.replicated() == before),
+        "events are in no log and no dump"
+    );
+
+    wait_for("the ledger", || standing(primary, "alice")["events"].as_array().unwrap().len() == 3);
+    let shown = primary.kreplica("lockout status alice").ok().out;
+    ["locked at primary", "unlocked at leaf", "locked at leaf", "leaf: 3 failures"]
+        .iter()
+        .for_each(|words| assert_has(&shown, words));
+
+    for release in ["modprinc -unlock alice", "cpw -pw other alice"] {
+        primary.kadmin(release);
+        realm.wait_until("locked", false);
+        lock_out(relay, "alice");
+        realm.wait_until("locked_at", "relay");
+        // Without sharing, an unlock forgives the failures of its whole second.
+        pass_seconds(1);
+    }
+    relay.kreplica("lockout share none").refused("topmost");
+    realm.set_mode("none");
+    assert_eq!([relay.kinit("alice", "other"), leaf.kinit("alice", "other")], [Locked, Ok]);
+}
+
+#[test]
+fn a_timed_lock_ends_everywhere_together_and_a_success_resets_the_total() {
+    let realm = Realm::sharing("failures");
+    let [primary, relay, leaf] = &realm.hosts;
+    primary.kreplica("policy set three --lockoutduration 6").ok();
+    leaf.catch_up_with(primary);
+    assert_eq!(realm.logins(), [Ok; 3]);
+    assert_eq!(
+        standing(leaf, "alice")["kdcs"].as_array().unwrap().len(),
+        1,
+        "good logins are no events"
+    );
+
+    assert_eq!([leaf.kinit("alice", "bad"), leaf.kinit("alice", "bad")], [Wrong; 2]);
+    realm.wait_until("realm_failures", 2);
+    assert_eq!(primary.kinit("alice", "pw"), Ok);
+    realm.wait_until("realm_failures", 0);
+    assert_eq!([leaf.kinit("alice", "bad"), leaf.kinit("alice", "bad")], [Wrong; 2]);
+    realm.wait_until("realm_failures", 2);
+
+    assert_eq!(relay.kinit("alice", "bad"), Wrong);
+    let until = standing(relay, "alice")["locked_until"].clone();
+    realm.wait_until("locked_until", until.clone());
+    assert_eq!(realm.logins(), [Locked; 3]);
+    wait_for("the lock to end", || {
+        u64::from(kreplica_dump::Timestamp::now().0) >= until.as_u64().unwrap()
+    });
+    assert_eq!(realm.logins(), [Ok; 3]);
+}
+
+#[test]
+fn a_kdc_that_is_cut_off_enforces_what_it_knows_and_tells_the_rest_later() {
+    let mut realm = Realm::sharing("failures");
+    realm.hosts[0].kinit("alice", "bad");
+    realm.wait_until("realm_failures", 1);
+    realm.link.set(Flow::CutAfter(0));
+    // This is older than the lock that follows, so it must not cancel it.
+    realm.hosts[1].kreplica("lockout unlock alice").ok();
+    assert_eq!([(); 3].map(|()| realm.hosts[2].kinit("alice", "bad")), [Wrong, Wrong, Locked]);
+    assert_eq!(realm.logins(), [Ok, Ok, Locked]);
+    realm.link.set(Flow::Open);
+    realm.wait_until("locked_at", "leaf");
+
+    realm.daemons[2] = None;
+    realm.hosts[2].kreplica("lockout unlock alice").ok();
+    assert_eq!(realm.logins(), [Locked, Locked, Ok]);
+    realm.start_leaf();
+    realm.wait_until("locked", false);
+}
+
+#[test]
+fn a_lock_survives_restarts_and_a_resync_and_reaches_a_new_replica_with_a_wrong_clock() {
+    let mut realm = Realm::sharing("locks");
+    lock_out(&realm.hosts[1], "alice");
+    realm.wait_until("locked_at", "relay");
+    (realm.daemons[0], realm.daemons[2]) = (None, None);
+    realm.hosts[0].kreplica("kproplog -R").ok();
+    realm.daemons[0] = Some(
+        realm.hosts[0].serve(&format!("{} spare", realm.hosts[0].feeding(&[&realm.hosts[1]]))),
+    );
+    realm.hosts[1].catch_up_with(&realm.hosts[0]);
+    realm.start_leaf();
+    realm.hosts[2].catch_up_with(&realm.hosts[0]);
+    assert_eq!(
+        (realm.hosts[2].status()["full_resyncs"].as_u64(), realm.logins()),
+        (Some(2), [Locked; 3])
+    );
+
+    let (spare, primary) = (realm.lab.host("spare"), &realm.hosts[0]);
+    let ahead = |words: &str| {
+        spare
+            .program("faketime")
+            .words("-f +280")
+            .arg(&spare.binary)
+            .words(words)
+            .words("-d principal")
+            .env("DONT_FAKE_MONOTONIC", "1")
+    };
+    let daemon = ahead(&format!("serve --tls ../tls/spare {}", primary.upstream()))
+        .start(&spare.path("serve.log"));
+    wait_for("the clock to be measured", || {
+        spare.status()["clock_offset"].as_f64().is_some_and(|seconds| (seconds + 280.0).abs() < 1.0)
+    });
+    spare.catch_up_with(primary);
+    wait_for("the lock", || standing(&spare, "alice")["locked"] == true);
+
+    // By the spare's own clock, this unlock would be later than the lock that follows it.
+    drop(daemon);
+    ahead("lockout unlock alice").ok();
+    realm.hosts[2].kreplica("lockout unlock alice").ok();
+    pass_seconds(1);
+    lock_out(&realm.hosts[2], "alice");
+    let _daemon = ahead(&format!("serve --tls ../tls/spare {}", primary.upstream()))
+        .start(&spare.path("serve.log"));
+    wait_for("the newer lock", || standing(&spare, "alice")["locked_at"] == "leaf");
+    assert_eq!(realm.logins(), [Locked; 3]);
+}
