@@ -6,8 +6,9 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use kreplica_dump::{PrivateFile, Reader};
+use kreplica_dump::{Ordered, PrivateFile, Reader};
 
+use crate::progress::{Progress, Watched};
 use crate::report;
 
 pub fn is_standard(path: &Path) -> bool {
@@ -15,11 +16,21 @@ pub fn is_standard(path: &Path) -> bool {
 }
 
 pub fn read_dump(path: &Path) -> Result<Reader<'static>> {
-    Ok(if is_standard(path) {
-        Reader::new(io::stdin(), "standard input")
-    } else {
-        Reader::open(path)
-    }?)
+    let (file, name) = match is_standard(path) {
+        true => (io::stdin().as_fd().try_clone_to_owned().map(File::from), "standard input".into()),
+        false => (File::open(path), path.display().to_string()),
+    };
+    let file = file.with_context(|| name.clone())?;
+    let size = file.metadata().ok().filter(|facts| facts.is_file()).map(|facts| facts.len());
+    Ok(Reader::new(Watched(file, Progress::new(format!("reading {name}"), size)), &name)?)
+}
+
+pub fn read_in_order(path: &Path) -> Result<Ordered<'static>> {
+    let reader = read_dump(path)?;
+    Ok(match !is_standard(path) && path.is_file() && !path.starts_with("/dev") {
+        true => Ordered::surveyed(read_dump(path)?, reader),
+        false => Ordered::new(reader),
+    })
 }
 
 pub fn show_warnings(reader: &Reader<'_>) {
@@ -31,7 +42,7 @@ pub enum Output {
     /// Standard output, a pipe or a device.
     Stream(File),
     /// A file that appears whole or not at all.
-    File(PrivateFile, PathBuf),
+    File(PrivateFile, PathBuf, Progress),
 }
 
 impl Output {
@@ -51,7 +62,13 @@ impl Output {
         let created = if path.metadata().is_ok_and(|existing| !existing.is_file()) {
             File::options().write(true).open(path).map(Self::Stream)
         } else {
-            PrivateFile::create(path).map(|file| Self::File(file, path.into()))
+            PrivateFile::create(path).map(|file| {
+                Self::File(
+                    file,
+                    path.into(),
+                    Progress::new(format!("writing {}", path.display()), None),
+                )
+            })
         };
         created.with_context(|| format!("cannot write {}", path.display()))
     }
@@ -60,7 +77,7 @@ impl Output {
     pub fn commit(self) -> Result<Option<PathBuf>> {
         match self {
             Self::Stream(_) => Ok(None),
-            Self::File(file, path) => {
+            Self::File(file, path, _progress) => {
                 file.commit().with_context(|| format!("cannot write {}", path.display()))?;
                 Ok(Some(path))
             }
@@ -72,9 +89,14 @@ impl Write for Output {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         match self {
             Self::Stream(stream) => stream.write(bytes),
-            Self::File(file, path) => file.write(bytes).map_err(|error| {
-                io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
-            }),
+            Self::File(file, path, progress) => {
+                file.write(bytes).inspect(|&count| progress.advance(count)).map_err(|error| {
+                    io::Error::new(
+                        error.kind(),
+                        format!("cannot write {}: {error}", path.display()),
+                    )
+                })
+            }
         }
     }
 

@@ -7,6 +7,7 @@ mod database;
 mod files;
 mod logging;
 mod mit;
+mod progress;
 mod report;
 
 use std::ffi::OsStr;

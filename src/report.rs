@@ -22,14 +22,15 @@ impl Outcome {
 macro_rules! say {
     ($($text:tt)*) => {{
         use std::io::Write;
-        writeln!(std::io::stdout(), $($text)*)
+        let line = format!($($text)*);
+        crate::progress::aside(|| writeln!(std::io::stdout(), "{line}"))
     }};
 }
 pub(crate) use say;
 
 pub fn note(message: impl Display) {
     // With standard error gone, there is nowhere left to complain.
-    let _ = writeln!(io::stderr(), "{message}");
+    let _ = crate::progress::aside(|| writeln!(io::stderr(), "{message}"));
 }
 
 pub fn warn(message: impl Display) {

@@ -7,6 +7,7 @@
 mod bulk;
 mod logins;
 mod measure;
+mod migration;
 mod mit;
 mod rcache;
 mod replication;
@@ -22,6 +23,7 @@ type Section = (&'static str, fn(&Bench));
 
 const SECTIONS: &[Section] = &[
     ("bulk", bulk::run),
+    ("migration", migration::run),
     ("replication", replication::run),
     ("logins", logins::run),
     ("sharing", sharing::run),

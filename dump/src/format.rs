@@ -19,6 +19,8 @@ pub enum Format {
     Iprop,
     /// As `V7`, with a log position and without the three counters.
     Ipropx,
+    /// One JSON object for each record, with no header. It holds all that `V7` does.
+    Jsonl,
 }
 
 /// How far a format's policy lines go.
@@ -39,7 +41,7 @@ impl Format {
         match self {
             Self::B7 | Self::R13 | Self::Iprop => PolicyFields::Password,
             Self::V6 => PolicyFields::Lockout,
-            Self::V7 | Self::Ipropx => PolicyFields::Ticket,
+            Self::V7 | Self::Ipropx | Self::Jsonl => PolicyFields::Ticket,
         }
     }
 }
@@ -53,6 +55,7 @@ impl fmt::Display for Format {
             Self::V7 => "v7",
             Self::Iprop => "iprop",
             Self::Ipropx => "ipropx",
+            Self::Jsonl => "jsonl",
         })
     }
 }
@@ -68,8 +71,10 @@ impl FromStr for Format {
             "v7" => Self::V7,
             "iprop" => Self::Iprop,
             "ipropx" => Self::Ipropx,
+            "jsonl" => Self::Jsonl,
             _ => {
-                let known = "the dump formats are b7, r13, v6 (or r18), v7, iprop and ipropx";
+                let known =
+                    "the dump formats are b7, r13, v6 (or r18), v7, iprop, ipropx and jsonl";
                 return Err(Invalid(known.into()));
             }
         })
@@ -99,6 +104,7 @@ impl fmt::Display for Header {
             Format::R13 => f.write_str("kdb5_util load_dump version 5"),
             Format::V6 => f.write_str("kdb5_util load_dump version 6"),
             Format::V7 => f.write_str("kdb5_util load_dump version 7"),
+            Format::Jsonl => Ok(()),
             Format::Iprop => write!(f, "iprop {serial} {} {microseconds}", seconds.0),
             Format::Ipropx => write!(f, "ipropx 1 {serial} {} {microseconds}", seconds.0),
         }

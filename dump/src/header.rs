@@ -25,6 +25,9 @@ pub(crate) fn classify(line: &[u8]) -> Opening {
     if let Ok((_, header)) = all_consuming(header).parse(line) {
         return Opening::Header(header);
     }
+    if line == b"{" || line.starts_with(b"{\"") || line.starts_with(b"{ ") {
+        return Opening::Header(Format::Jsonl.into());
+    }
     let starts = |prefixes: &[&str]| prefixes.iter().any(|p| line.starts_with(p.as_bytes()));
     Opening::Refused(if starts(&["k\0d\0b\0", "\0k\0d\0b", "i\0p\0r\0", "\0i\0p\0r"]) {
         "this is UTF-16 without a byte-order mark; save it as UTF-8"

@@ -69,14 +69,18 @@
 #![forbid(unsafe_code)]
 
 mod attributes;
+mod enctype;
 mod error;
 mod fields;
 mod file;
 mod format;
 mod header;
+mod jsonl;
+mod kadmin;
 mod lines;
 mod loss;
 mod name;
+mod ordered;
 mod parse;
 mod pattern;
 mod reader;
@@ -86,11 +90,14 @@ mod time;
 mod writer;
 
 pub use attributes::Attributes;
+pub use enctype::Enctype;
 pub use error::{Error, Invalid};
 pub use file::{PrivateFile, mark_dump_ok};
 pub use format::{Format, Header};
+pub use kadmin::PasswordHistory;
 pub use loss::Losses;
 pub use name::{Escaped, PolicyName, PrincipalName};
+pub use ordered::Ordered;
 pub use pattern::Patterns;
 pub use reader::Reader;
 pub use record::{Counters, Key, Octets, Policy, Principal, Record, Salt};

@@ -108,10 +108,25 @@ impl<'a> Lines<'a> {
     }
 }
 
+/// Says what the decoder's terse errors mean.
+struct Gzip<'a>(MultiGzDecoder<Input<'a>>);
+
+impl Read for Gzip<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).map_err(|error| match error.raw_os_error() {
+            Some(_) => error,
+            None => io::Error::new(
+                error.kind(),
+                format!("the compressed data is damaged or cut ({error}); get a whole copy"),
+            ),
+        })
+    }
+}
+
 fn decode(input: Input<'_>) -> io::Result<Input<'_>> {
     let (mut start, mut input) = peek(input)?;
     if start.starts_with(&[0x1f, 0x8b]) {
-        (start, input) = peek(Box::new(MultiGzDecoder::new(input)))?;
+        (start, input) = peek(Box::new(Gzip(MultiGzDecoder::new(input))))?;
     }
     Ok(match start.as_slice() {
         // Not decoded as UTF-8, which would replace the bytes of a name that is not.

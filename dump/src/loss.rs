@@ -26,36 +26,47 @@ impl Losses {
 
     pub(crate) fn note_principal(&mut self, principal: &Principal, format: Format) {
         if format == Format::B7 && principal.tl(TlData::KADMIN_DATA).is_some() {
-            self.add("kadmin data (policy link and password history)", &principal.name);
+            self.count("kadmin data (policy link and password history)", &principal.name);
         }
         if format.is_iprop() && principal.counters != Counters::default() {
-            self.add("login counters (last success, last failure, failure count)", &principal.name);
+            self.count(
+                "login counters (last success, last failure, failure count)",
+                &principal.name,
+            );
         }
     }
 
     pub(crate) fn note_policy(&mut self, policy: &Policy, format: Format) {
         let lockout = [policy.max_failures, policy.failure_interval, policy.lockout_duration];
         if format.policy_fields() < PolicyFields::Lockout && lockout != [0; 3] {
-            self.add("lockout policy fields (max failures, interval, duration)", &policy.name);
+            self.count("lockout policy fields (max failures, interval, duration)", &policy.name);
         }
         if format.policy_fields() < PolicyFields::Ticket {
             let lives = [policy.max_life, policy.max_renewable_life];
             if policy.attributes != Attributes::default() || lives != [0; 2] {
-                self.add(
+                self.count(
                     "ticket policy fields (attributes, max life, renewable life)",
                     &policy.name,
                 );
             }
             if policy.allowed_keysalts.is_some() {
-                self.add("allowed key/salt types", &policy.name);
+                self.count("allowed key/salt types", &policy.name);
             }
             if !policy.tl_data.is_empty() {
-                self.add("policy TL values", &policy.name);
+                self.count("policy TL values", &policy.name);
             }
         }
     }
 
-    fn add(&mut self, what: &'static str, example: &dyn fmt::Display) {
+    /// Counts a loss of the caller's own, for a format that this crate does not write.
+    pub fn add(&mut self, what: &'static str, record: &Record) {
+        match record {
+            Record::Principal(principal) => self.count(what, &principal.name),
+            Record::Policy(policy) => self.count(what, &policy.name),
+        }
+    }
+
+    fn count(&mut self, what: &'static str, example: &dyn fmt::Display) {
         self.0.entry(what).or_insert_with(|| (0, example.to_string())).0 += 1;
     }
 }

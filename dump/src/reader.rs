@@ -7,11 +7,12 @@ use crate::fields::Parsed;
 use crate::header::{self, Opening};
 use crate::lines::{Ending, Lines};
 use crate::parse::{self, PolicyEnd};
-use crate::{Error, Format, Header, Principal, Record};
+use crate::{Error, Format, Header, MAX_RECORD_BYTES, Principal, Record, jsonl, ordered};
 
 /// The most lines of other text that may stand above the header.
 const MAX_PREAMBLE: usize = 20;
 const MAX_WARNINGS: usize = 50;
+const TOO_LONG: &str = "the record is longer than the limit of 16 MiB";
 
 /// Reads a dump of any format, one record at a time, in the file's order.
 ///
@@ -28,6 +29,8 @@ pub struct Reader<'a> {
     record: Record,
     warnings: Vec<Error>,
     failed: bool,
+    /// The current line has been looked at, but not given out as a record.
+    held: Option<Ending>,
 }
 
 impl Reader<'static> {
@@ -48,6 +51,7 @@ impl<'a> Reader<'a> {
             record: Record::Principal(Principal::default()),
             warnings: Vec::new(),
             failed: false,
+            held: None,
         };
         reader.header = reader.find_header()?;
         Ok(reader)
@@ -76,15 +80,72 @@ impl<'a> Reader<'a> {
     /// Lends the next record, or gives `None` at the end.
     pub fn next_record(&mut self) -> Result<Option<&mut Record>, Error> {
         let Some(ending) = self.advance()? else { return Ok(None) };
+        if self.header.format == Format::Jsonl && ending != Ending::TooLong {
+            self.record = self.read_object()?;
+            return Ok(Some(&mut self.record));
+        }
         match self.parse_line(ending) {
             Ok(()) => Ok(Some(&mut self.record)),
             Err(fault) => Err(fault.at(&self.file, self.line())),
         }
     }
 
+    /// Skims the names alone, to the end or to the first that is out of order or in doubt.
+    pub(crate) fn is_in_order(&mut self, master_key: &mut Option<Principal>) -> bool {
+        let mut previous = (false, Vec::new());
+        loop {
+            let ending = match self.advance() {
+                Ok(Some(ending)) => ending,
+                other => return other.is_ok(),
+            };
+            let mut fields = self.lines.text().split(|&byte| byte == b'\t');
+            let (is_policy, name) = match fields.next() {
+                Some(b"princ") => (false, fields.nth(5)),
+                Some(b"policy") => (true, fields.next()),
+                _ => return false,
+            };
+            // A name with an escape may be spelled otherwise than it is stored.
+            let parsed = name
+                .filter(|name| !is_policy && name.contains(&b'\\'))
+                .map(crate::PrincipalName::parse);
+            let name = match &parsed {
+                Some(parsed) => parsed.as_ref().ok().map(|name| name.as_bytes()),
+                None => name,
+            };
+            let Some(name) = name.filter(|&name| (is_policy, name) > (previous.0, &previous.1[..]))
+            else {
+                return false;
+            };
+            previous.0 = is_policy;
+            name.clone_into(&mut previous.1);
+            if name.starts_with(b"K/M@") && self.parse_line(ending).is_ok() {
+                ordered::note_master_key(&self.record, master_key);
+            }
+        }
+    }
+
+    /// Reads the JSON object that starts on the current line.
+    fn read_object(&mut self) -> Result<Record, Error> {
+        let (first_line, mut nesting) = (self.line(), jsonl::Nesting::default());
+        let mut text = self.lines.text().to_vec();
+        // A longer first line is a whole object, or a cut one that must not swallow the next.
+        while text.starts_with(b"{\n") || text == b"{" {
+            if !nesting.is_open_after(self.lines.text()) || self.advance()?.is_none() {
+                break;
+            }
+            if text.len() + self.lines.text().len() > MAX_RECORD_BYTES {
+                self.failed = true;
+                return Err(Error::at(&self.file, first_line, TOO_LONG));
+            }
+            text.push(b'\n');
+            text.extend_from_slice(self.lines.text());
+        }
+        jsonl::read(&text).map_err(|fault| fault.at(&self.file, first_line))
+    }
+
     fn advance(&mut self) -> Result<Option<Ending>, Error> {
-        if self.failed {
-            return Ok(None);
+        if self.failed || self.held.is_some() {
+            return Ok(self.held.take());
         }
         self.lines.advance().map_err(|error| {
             self.failed = true;
@@ -93,9 +154,14 @@ impl<'a> Reader<'a> {
     }
 
     fn find_header(&mut self) -> Result<Header, Error> {
-        while self.warnings.len() < MAX_PREAMBLE && self.advance()?.is_some() {
+        while self.warnings.len() < MAX_PREAMBLE
+            && let Some(ending) = self.advance()?
+        {
             match header::classify(self.lines.text()) {
-                Opening::Header(header) => return Ok(header),
+                Opening::Header(header) => {
+                    self.held = Some(ending).filter(|_| header.format == Format::Jsonl);
+                    return Ok(header);
+                }
                 Opening::Refused(cause) => return Err(Error::at(&self.file, self.line(), cause)),
                 Opening::Other => self.warn("passed over this line above the header"),
             }
@@ -111,7 +177,7 @@ impl<'a> Reader<'a> {
 
     fn parse_line(&mut self, ending: Ending) -> Parsed<()> {
         if ending == Ending::TooLong {
-            return Err(Fault::of_line("the record is longer than the limit of 16 MiB").into());
+            return Err(Fault::of_line(TOO_LONG).into());
         }
         let line = self.lines.text();
         if line.starts_with(b"princ\t") {
@@ -148,6 +214,8 @@ fn not_a_record(line: &[u8]) -> &'static str {
          a mail; copy the file itself"
     } else if line == crate::writer::INCOMPLETE.as_bytes() {
         "the program that wrote this dump failed before the end; write it again"
+    } else if line.starts_with(b"{") {
+        "this line is JSON, which cannot be mixed with other records"
     } else if matches!(header::classify(line), Opening::Header(_)) {
         "a second header; if two dumps were joined, delete this line or load them one by one"
     } else {

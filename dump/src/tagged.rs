@@ -1,6 +1,6 @@
 //! Tagged ("TL") values, and the meaning of the common ones.
 
-use crate::{Octets, PolicyName, Principal, PrincipalName, Timestamp};
+use crate::{Octets, Principal, PrincipalName, Timestamp};
 
 /// A tagged value of a principal or policy.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,9 +33,6 @@ impl TlData {
     }
 }
 
-/// The version that opens kadmin's data.
-const KADMIN_VERSION: u32 = 0x1234_5c01;
-
 impl Principal {
     /// The first tagged value of a type, which is the one that MIT uses.
     pub fn tl(&self, kind: i16) -> Option<&[u8]> {
@@ -51,13 +48,12 @@ impl Principal {
         }
     }
 
-    /// The name of the principal's policy, from kadmin's data.
-    pub fn policy(&self) -> Option<PolicyName> {
-        let word = |bytes: &[u8]| bytes.first_chunk().copied().map(u32::from_be_bytes);
-        let data =
-            self.tl(TlData::KADMIN_DATA).filter(|data| word(data) == Some(KADMIN_VERSION))?;
-        let length = word(data.get(4..)?)? as usize;
-        PolicyName::parse(data.get(8..)?.get(..length)?.strip_suffix(&[0])?).ok()
+    /// The string attributes, as key and value.
+    pub fn strings(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let data = self.tl(TlData::STRING_ATTRIBUTES).unwrap_or_default();
+        let mut texts =
+            data.split_inclusive(|&byte| byte == 0).map_while(|text| text.strip_suffix(&[0]));
+        std::iter::from_fn(move || texts.next().zip(texts.next()))
     }
 
     /// When an administrator last unlocked the account.

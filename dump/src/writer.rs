@@ -2,7 +2,7 @@ use std::io::{self, Write};
 
 use crate::format::PolicyFields;
 use crate::{Counters, Format, Header, Invalid, Losses, MAX_RECORD_BYTES};
-use crate::{Policy, Principal, Record, TlData};
+use crate::{Policy, Principal, Record, TlData, jsonl};
 
 const FLUSH_AT: usize = 256 << 10;
 
@@ -31,7 +31,11 @@ impl<W: Write> Writer<W> {
         Self {
             output: Some(output),
             format: header.format,
-            buffer: format!("{header}\n").into_bytes(),
+            buffer: if header.format == Format::Jsonl {
+                Vec::new()
+            } else {
+                format!("{header}\n").into_bytes()
+            },
             has_flushed: false,
             losses: Losses::default(),
         }
@@ -49,14 +53,23 @@ impl<W: Write> Writer<W> {
     pub fn write_principal(&mut self, principal: &Principal) -> io::Result<()> {
         self.losses.note_principal(principal, self.format);
         let format = self.format;
-        self.add(|line| line.principal(principal, format))
+        self.add(|line| match format {
+            Format::Jsonl => jsonl::write_principal(principal, line.text)
+                .and_then(|()| line.end(&principal.name)),
+            _ => line.principal(principal, format),
+        })
     }
 
     /// Adds a policy.
     pub fn write_policy(&mut self, policy: &Policy) -> io::Result<()> {
         self.losses.note_policy(policy, self.format);
         let format = self.format;
-        self.add(|line| line.policy(policy, format))
+        self.add(|line| match format {
+            Format::Jsonl => {
+                jsonl::write_policy(policy, line.text).and_then(|()| line.end(&policy.name))
+            }
+            _ => line.policy(policy, format),
+        })
     }
 
     /// What the format has had no room for so far.
@@ -105,12 +118,19 @@ impl Record {
     /// Checks that a dump can hold this record: at most 32,767 keys and as many tagged values,
     /// 65,535 bytes in each, and 16 MiB in all. A record that was read from a dump always passes.
     pub fn validate(&self) -> Result<(), Invalid> {
-        let mut scratch = Vec::new();
-        match self {
-            Self::Principal(principal) => Line::new(&mut scratch).principal(principal, Format::V7),
-            Self::Policy(policy) => Line::new(&mut scratch).policy(policy, Format::V7),
-        }
+        line_of(self).map(drop)
     }
+}
+
+/// The record in the v7 format, with no newline.
+pub(crate) fn line_of(record: &Record) -> Result<Vec<u8>, Invalid> {
+    let mut text = Vec::with_capacity(1024);
+    match record {
+        Record::Principal(principal) => Line::new(&mut text).principal(principal, Format::V7),
+        Record::Policy(policy) => Line::new(&mut text).policy(policy, Format::V7),
+    }?;
+    text.pop();
+    Ok(text)
 }
 
 /// One line being added to a buffer.

@@ -97,7 +97,7 @@ impl Index {
         hash.is_none_or(|hash| {
             let alike = tuple.hashed[hash.kind as usize];
             // Each extension record supersedes one plain twin, wherever that stands.
-            alike != tuple.hashed.iter().sum()
+            alike != tuple.hashed.iter().sum::<u32>()
                 || tuple.plain > alike
                 || self.hashes.contains(&self.digest((key, hash)))
         })

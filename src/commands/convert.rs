@@ -1,7 +1,11 @@
+use std::collections::BTreeSet;
+use std::io::{BufWriter, IntoInnerError};
 use std::path::PathBuf;
+use std::str::FromStr;
 
-use anyhow::{Result, bail};
-use kreplica_dump::{Format, Header, Losses, Writer};
+use anyhow::{Context, Result, bail, ensure};
+use kreplica_dump::{Format, Header, Losses, Ordered, Patterns, Record, Writer};
+use kreplica_migrate::ldif::{self, Ldif};
 
 use crate::files::{self, Output};
 use crate::report;
@@ -9,13 +13,19 @@ use crate::report;
 /// Write a dump in another format, refusing if that would drop anything
 #[derive(clap::Args)]
 pub struct Convert {
-    /// b7, r13, v6 (or r18), v7, iprop or ipropx
+    /// b7, r13, v6 (or r18), v7, iprop, ipropx, jsonl or ldif
     #[arg(long, value_name = "FORMAT")]
-    to: Format,
+    to: Target,
     /// Go on even if the format has no room for something
     #[arg(long)]
     allow_loss: bool,
-    /// A dump of any format, or - for standard input
+    /// Keep only the principals whose whole name matches, and the policies that they use
+    #[arg(long = "match", value_name = "PATTERN")]
+    patterns: Vec<String>,
+    /// For ldif: the existing ldap_kerberos_container_dn [default: a new cn=krbContainer in the realm's domain]
+    #[arg(long, value_name = "DN")]
+    ldap_container: Option<String>,
+    /// A dump of any format but ldif, or - for standard input
     #[arg(value_name = "IN")]
     input: PathBuf,
     /// Where to write it [default: standard output]
@@ -23,29 +33,138 @@ pub struct Convert {
     output: Option<PathBuf>,
 }
 
+#[derive(Clone, Copy)]
+enum Target {
+    Dump(Format),
+    Ldif,
+}
+
+impl FromStr for Target {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        if name == "ldif" {
+            Ok(Self::Ldif)
+        } else {
+            name.parse()
+                .map(Self::Dump)
+                .map_err(|known| format!("{known}, and convert has ldif too"))
+        }
+    }
+}
+
 impl Convert {
     pub fn run(self) -> Result<()> {
-        let (mut reader, format) = (files::read_dump(&self.input)?, self.to);
-        let mut writer = Writer::new(
-            Output::create(self.output.as_deref())?,
-            Header { format, ..reader.header() },
-        );
-        let mut losses = Losses::default();
-        while let Some(record) = reader.next_record()? {
-            losses.note(record, format);
+        let mut selection = Selection {
+            dump: files::read_in_order(&self.input)?,
+            patterns: Patterns::new(&self.patterns)?,
+            policies: BTreeSet::new(),
+            kept: 0,
+        };
+        let (output, mut losses) = (Output::create(self.output.as_deref())?, Losses::default());
+        let output = match self.to {
+            Target::Dump(format) => {
+                let mut writer = Writer::new(output, Header { format, ..selection.dump.header() });
+                while selection.advance()? {
+                    losses.note(selection.dump.record(), format);
+                    if self.allow_loss || losses.is_empty() {
+                        writer.write(selection.dump.record())?;
+                    }
+                }
+                self.judge(&format.to_string(), &losses)?;
+                writer.finish()?
+            }
+            Target::Ldif => self.write_ldif(&mut selection, output)?,
+        };
+        files::show_warnings(selection.dump.reader());
+        if selection.kept == 0 && !self.patterns.is_empty() {
+            report::warn(
+                "no principal matched; a pattern must match the whole name, realm included, as in 'alice@.*'",
+            );
+        }
+        output.commit().map(drop)
+    }
+
+    fn write_ldif(&self, selection: &mut Selection, output: Output) -> Result<Output> {
+        ensure!(selection.advance()?, "there is nothing to write");
+        let first = selection.dump.record().clone().into_principal();
+        let realm = selection
+            .dump
+            .master_key()
+            .or(first.as_ref())
+            .context("the dump has no principal to name the realm")?
+            .name
+            .realm();
+        let mut writer = Ldif::new(
+            BufWriter::with_capacity(256 << 10, output),
+            &realm,
+            self.ldap_container.as_deref(),
+        )?;
+        let (mut losses, mut misfits, mut has_record) =
+            (Losses::default(), Losses::default(), true);
+        while has_record {
+            let record = selection.dump.record();
+            ldif::loss(record).into_iter().for_each(|what| losses.add(what, record));
+            if matches!(record, Record::Principal(principal) if !ldif::fits_openldap(principal)) {
+                misfits.add("the name", record);
+            }
             if self.allow_loss || losses.is_empty() {
                 writer.write(record)?;
             }
+            has_record = selection.advance()?;
         }
-        files::show_warnings(&reader);
-        if !losses.is_empty() {
-            if !self.allow_loss {
-                bail!(
-                    "the {format} format would drop:\n{losses}\nto convert anyway, add --allow-loss"
-                );
+        let buffered = writer.finish();
+        if let Err(refusal) = self.judge("ldif", &losses) {
+            // Dropping it would write what it holds.
+            drop(buffered.into_parts());
+            return Err(refusal);
+        }
+        if !misfits.is_empty() {
+            report::warn(format_args!(
+                "OpenLDAP takes only ASCII names of up to 220 bytes, so add with `ldapadd -c`; it will refuse\n{misfits}"
+            ));
+        }
+        Ok(buffered.into_inner().map_err(IntoInnerError::into_error)?)
+    }
+
+    fn judge(&self, format: &str, losses: &Losses) -> Result<()> {
+        match (losses.is_empty(), self.allow_loss) {
+            (true, _) => {}
+            (false, true) => report::warn(format_args!("the {format} format dropped:\n{losses}")),
+            (false, false) => bail!(
+                "the {format} format would drop:\n{losses}\nto convert anyway, add --allow-loss"
+            ),
+        }
+        Ok(())
+    }
+}
+
+/// The records that `--match` keeps.
+struct Selection {
+    dump: Ordered<'static>,
+    patterns: Patterns,
+    policies: BTreeSet<kreplica_dump::PolicyName>,
+    kept: u64,
+}
+
+impl Selection {
+    fn advance(&mut self) -> Result<bool> {
+        while self.dump.advance()? {
+            let is_kept = match self.dump.record() {
+                _ if self.patterns.is_empty() => true,
+                Record::Principal(principal) => self.patterns.matches(&principal.name),
+                Record::Policy(policy) => self.policies.contains(&policy.name),
+            };
+            if is_kept {
+                if let Record::Principal(principal) = self.dump.record()
+                    && !self.patterns.is_empty()
+                {
+                    self.policies.extend(principal.policy());
+                }
+                self.kept += 1;
+                return Ok(true);
             }
-            report::warn(format_args!("the {format} format dropped:\n{losses}"));
         }
-        writer.finish()?.commit().map(drop)
+        Ok(false)
     }
 }

@@ -1,9 +1,9 @@
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use kreplica_dump::Format;
 use kreplica_iprop::Kind;
-use kreplica_store::{Author, Extent, Guard, LoadOptions, Overwrite, Store};
+use kreplica_store::{Author, Error, Extent, Guard, LoadOptions, Overwrite, Store};
 
 use crate::database::Database;
 use crate::files;
@@ -22,6 +22,9 @@ pub struct Load {
     /// Keep the store's own counters and negative TL values, as iprop and ipropx loads always do
     #[arg(long)]
     keep_local: bool,
+    /// Load even if that removes K/M, the realm's krbtgt or more than half of the principals
+    #[arg(long)]
+    force: bool,
     /// A dump of any format, or - for standard input
     file: PathBuf,
 }
@@ -29,10 +32,18 @@ pub struct Load {
 impl Load {
     pub fn run(self) -> Result<()> {
         let options = LoadOptions {
-            extent: if self.update { Extent::Update } else { Extent::Full(Guard::None) },
+            extent: extent(self.update, self.force),
             overwrite: if self.keep_local { Overwrite::NOTHING } else { Overwrite::ALL },
         };
         Ok(say!("{}", load(&self.database, &self.file, None, options)?)?)
+    }
+}
+
+pub fn extent(update: bool, force: bool) -> Extent {
+    match (update, force) {
+        (true, _) => Extent::Update,
+        (false, true) => Extent::Full(Guard::None),
+        (false, false) => Extent::Full(Guard::Realm),
     }
 }
 
@@ -51,11 +62,21 @@ pub fn load(
     }
     let store = Store::open_or_create(&database.name()?)?;
     let mut transaction = store.begin(Author::Local)?;
-    let loaded = transaction.load(&mut reader, options)?;
+    let loaded = transaction.load(&mut reader, options).map_err(|error| match error {
+        Error::WouldRemove { .. } => anyhow!("{error} If it is as you meant it, add --force"),
+        _ => error.into(),
+    })?;
     let (principals, policies) =
         (transaction.count(Kind::Principal)?, transaction.count(Kind::Policy)?);
     let serial = transaction.commit()?.history.head.serial;
     files::show_warnings(&reader);
+    if !loaded.missing_policies.is_empty() {
+        let names: Vec<_> = loaded.missing_policies.iter().map(ToString::to_string).collect();
+        report::warn(format_args!(
+            "principals name policies that the dump lacks: {}",
+            names.join(", ")
+        ));
+    }
     if policies > 0 && matches!(format, Format::B7 | Format::R13 | Format::Iprop) {
         report::warn(format_args!(
             "the {format} format has no lockout policy fields, so its policies lock nobody"

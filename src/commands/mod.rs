@@ -1,9 +1,11 @@
 //! One module for each command.
 
 mod certs;
+mod check;
 mod convert;
 mod delete;
 mod demo;
+mod diff;
 mod doctor;
 pub mod dump;
 mod failover;
@@ -15,6 +17,7 @@ mod rcache;
 mod serve;
 mod standing;
 mod status;
+pub mod tabdump;
 
 use anyhow::Result;
 
@@ -37,6 +40,9 @@ pub enum Command {
     Policy(policy::Policies),
     Lockout(lockout::Lockout),
     Convert(convert::Convert),
+    Check(check::Check),
+    Diff(diff::Diff),
+    Tabdump(tabdump::Tabdump),
     Rcache(rcache::Rcache),
 }
 
@@ -51,6 +57,9 @@ impl Command {
             Self::Status(command) => return command.run(),
             Self::Doctor(command) => return command.run(),
             Self::Rcache(command) => return command.run(),
+            Self::Check(command) => return command.run(),
+            Self::Diff(command) => return command.run(),
+            Self::Tabdump(command) => command.run(),
             Self::Demo(command) => command.run(),
             Self::Load(command) => command.run(),
             Self::Dump(command) => command.run(),

@@ -1,21 +1,24 @@
-//! `dump` and `load` with MIT's flags, whose single dashes and free order no parser library takes.
+//! `dump`, `load` and `tabdump` with MIT's flags, whose single dashes and free order no parser library takes.
 
 use std::ffi::OsString;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use clap::Parser;
 use kreplica_dump::{Format, Patterns, Reader, Record};
 use kreplica_iprop::Kind;
 use kreplica_iprop::mit::MitUpdate;
-use kreplica_store::{Backlog, Extent, Guard, LoadOptions, Order, Overwrite, Snapshot};
+use kreplica_store::{Backlog, LoadOptions, Order, Overwrite, Snapshot};
 
+use crate::commands::tabdump::Tabdump;
 use crate::commands::{dump, load};
 use crate::database::Database;
 use crate::report::{self, say};
 
 const USAGE: &str = "usage: kdb5_util [-r REALM] [-d DB] [-x dbname=DB] COMMAND
   dump [-b7 | -r13 | -r18 | -i[N]] [-c] [-verbose] [-rev] [FILE [PATTERN...]]
-  load [-b7 | -r13 | -r18 | -i] [-update] [-verbose] FILE";
+  load [-b7 | -r13 | -r18 | -i] [-update] [-force] [-verbose] FILE
+  tabdump [-H] [-c] [-e] [-n] [-o FILE] TABLE";
 
 pub fn run(arguments: &[OsString]) -> Result<()> {
     crate::logging::warnings();
@@ -38,7 +41,14 @@ pub fn run(arguments: &[OsString]) -> Result<()> {
     let (command, rest) = rest.split_first().context(USAGE)?;
     match command.to_str() {
         Some("dump") => run_dump(&database, &Flags::parse(rest, &["-c", "-rev", "-recurse"])?),
-        Some("load") => run_load(&database, &Flags::parse(rest, &["-update", "-hash"])?),
+        Some("load") => {
+            run_load(&database, &Flags::parse(rest, &["-update", "-hash", "-force", "--force"])?)
+        }
+        Some("tabdump") => {
+            let mut tabdump = Tabdump::try_parse_from([command].into_iter().chain(rest))?;
+            tabdump.database = database;
+            tabdump.run()
+        }
         _ => bail!(
             "`{}` is left to MIT's own kdb5_util, which works on the store once kdc.conf has db_library = kreplica\n{USAGE}",
             command.display()
@@ -138,7 +148,7 @@ fn run_load(database: &Database, flags: &Flags<'_>) -> Result<()> {
     let [file] = flags.operands else { bail!("load takes one file\n{USAGE}") };
     let (file, extent) = (
         Path::new(file),
-        if flags.has("-update") { Extent::Update } else { Extent::Full(Guard::None) },
+        load::extent(flags.has("-update"), flags.has("-force") || flags.has("--force")),
     );
     load::load(database, file, flags.format, LoadOptions { extent, overwrite: Overwrite::ALL })?;
     if flags.has("-verbose") && file.is_file() {

@@ -3,13 +3,14 @@
 //! One thread parses and encodes while the calling thread writes. Records may come in any order,
 //! because each stored record that the dump names is ticked off by its slot number.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::ops::Bound;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::Duration;
 
-use kreplica_dump::{Escaped, Reader};
+use kreplica_dump::{Escaped, PolicyName, Reader, Record};
 use kreplica_iprop::{Kind, LocalState, Name, Replicated};
 
 use crate::row::Row;
@@ -18,6 +19,8 @@ use crate::{Error, Outcome, Overwrite, Result, Transaction};
 
 const BATCH_RECORDS: usize = 2048;
 const BATCH_BYTES: usize = 1 << 20;
+/// How many policy names are remembered, to warn of those that are missing.
+const MAX_POLICIES_NAMED: usize = 4096;
 const SYNC_EVERY: Duration = Duration::from_millis(50);
 
 /// How a dump is loaded.
@@ -45,10 +48,13 @@ pub enum Guard {
     None,
     /// `K/M`, and the realm's own `krbtgt`.
     RealmKeys,
+    /// Those two, and more than half of the principals.
+    Realm,
 }
 
 /// What a load did, in records of both kinds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct LoadReport {
     /// Those that the store lacked.
     pub added: u64,
@@ -58,11 +64,13 @@ pub struct LoadReport {
     pub removed: u64,
     /// Those whose replicated part was the same.
     pub unchanged: u64,
+    /// Policies that loaded principals name, and that the store now lacks.
+    pub missing_policies: Vec<PolicyName>,
 }
 
 impl std::fmt::Display for LoadReport {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { added, changed, removed, unchanged } = self;
+        let Self { added, changed, removed, unchanged, .. } = self;
         write!(f, "{added} added, {changed} changed, {removed} removed, {unchanged} unchanged")
     }
 }
@@ -97,7 +105,7 @@ impl Transaction<'_> {
         // the commit must hear of it.
         let path = self.store.0.env.path();
         let data_file = File::open(path).map_err(Error::file(path))?;
-        thread::scope(|scope| {
+        let policies_named = thread::scope(|scope| {
             let (full, filled) = mpsc::sync_channel(4);
             let (spent, reusable) = mpsc::channel();
             let (_loading, ended) = mpsc::channel::<()>();
@@ -114,15 +122,22 @@ impl Transaction<'_> {
             comparison.check(self, guard, realm)?;
             Kind::ALL.into_iter().try_for_each(|kind| comparison.sweep(self, kind))?;
         }
+        for name in policies_named {
+            if self.store.read_row(&self.txn, Kind::Policy, name.as_bytes())?.is_none() {
+                comparison.report.missing_policies.push(name);
+            }
+        }
         Ok(comparison.report)
     }
 }
 
+/// Gives the policies that principals name.
 fn parse(
     reader: &mut Reader<'_>,
     full: &SyncSender<Vec<Staged>>,
     reusable: &Receiver<Vec<Staged>>,
-) -> Result<()> {
+) -> Result<BTreeSet<PolicyName>> {
+    let mut policies = BTreeSet::new();
     loop {
         let mut batch = reusable.try_recv().unwrap_or_default();
         // Buffers that once held a large record are not kept for the whole load.
@@ -132,6 +147,11 @@ fn parse(
             let Some(record) = reader.next_record()? else { break };
             if count == batch.len() {
                 batch.push(Staged::default());
+            }
+            if let Record::Principal(principal) = record
+                && policies.len() < MAX_POLICIES_NAMED
+            {
+                policies.extend(principal.policy());
             }
             let staged = &mut batch[count];
             staged.replicated.assign(record);
@@ -143,7 +163,7 @@ fn parse(
         }
         batch.truncate(count);
         if count == 0 || full.send(batch).is_err() {
-            return Ok(());
+            return Ok(policies);
         }
     }
 }
@@ -166,6 +186,7 @@ struct Comparison {
     seen: Vec<u64>,
     /// For each kind: the greatest stored name, and how many stored records are not yet named.
     tables: [(Vec<u8>, u64); 2],
+    principals_before: u64,
 }
 
 impl Comparison {
@@ -181,6 +202,7 @@ impl Comparison {
             overwrite: options.overwrite,
             report: LoadReport::default(),
             first_new_slot,
+            principals_before: transaction.count(Kind::Principal)?,
             seen: vec![0; first_new_slot.div_ceil(64) as usize],
             tables: [table(Kind::Principal)?, table(Kind::Policy)?],
         })
@@ -245,34 +267,59 @@ impl Comparison {
                 }
             }
         }
-        if lacking.is_empty() {
-            Ok(())
+        let unnamed = self.tables[Kind::Principal as usize].1;
+        let before = self.principals_before;
+        let what = if !lacking.is_empty() {
+            lacking.join(" and ")
+        } else if guard == Guard::Realm && unnamed * 2 > before {
+            let mut name = None;
+            for _ in 0..unnamed.min(3) {
+                let next = self.next_unnamed(transaction, Kind::Principal, name.as_ref())?;
+                lacking.push(next.to_string());
+                name = Some(next);
+            }
+            format!(
+                "{unnamed} of the {before} principals ({}{})",
+                lacking.join(", "),
+                if unnamed > 3 { ", ..." } else { "" }
+            )
         } else {
-            Err(Error::WouldRemove { file: self.file.clone(), what: lacking.join(" and ") })
-        }
+            return Ok(());
+        };
+        Err(Error::WouldRemove { file: self.file.clone(), what })
     }
 
     /// Removes the stored records that the dump did not name.
     fn sweep(&mut self, transaction: &mut Transaction<'_>, kind: Kind) -> Result<()> {
-        let table = transaction.store.0.tables.of(kind);
-        let mut previous: Option<Name> = None;
+        let mut previous = None;
         for _ in 0..self.tables[kind as usize].1 {
-            let start =
-                previous.as_ref().map_or(Bound::Unbounded, |name| Bound::Excluded(name.as_bytes()));
-            let mut unnamed = None;
-            for entry in table.range(&transaction.txn, &(start, Bound::Unbounded))? {
-                let (name, value) = entry?;
-                if !self.has_seen(Row::decode(name, value)?.header.slot) {
-                    unnamed = Some(Name::parse(kind, name).map_err(Error::damaged)?);
-                    break;
-                }
-            }
-            let name =
-                unnamed.ok_or_else(|| Error::damaged("it holds fewer records than it counts"))?;
+            let name = self.next_unnamed(transaction, kind, previous.as_ref())?;
             transaction.delete(&name)?;
             self.report.removed += 1;
             previous = Some(name);
         }
         Ok(())
+    }
+
+    fn next_unnamed(
+        &self,
+        transaction: &Transaction<'_>,
+        kind: Kind,
+        after: Option<&Name>,
+    ) -> Result<Name> {
+        let start = after.map_or(Bound::Unbounded, |name| Bound::Excluded(name.as_bytes()));
+        for entry in transaction
+            .store
+            .0
+            .tables
+            .of(kind)
+            .range(&transaction.txn, &(start, Bound::Unbounded))?
+        {
+            let (name, value) = entry?;
+            if !self.has_seen(Row::decode(name, value)?.header.slot) {
+                return Name::parse(kind, name).map_err(Error::damaged);
+            }
+        }
+        Err(Error::damaged("it holds fewer records than it counts"))
     }
 }

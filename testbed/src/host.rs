@@ -97,7 +97,7 @@ impl Host {
 
     #[track_caller]
     pub fn load(&self, dump: impl AsRef<Path>) {
-        self.kreplica("load").arg(dump.as_ref()).ok();
+        self.kreplica("load --force").arg(dump.as_ref()).ok();
     }
 
     #[track_caller]

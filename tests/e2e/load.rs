@@ -10,11 +10,7 @@ use crate::*;
 fn every_plain_dump_comes_back_byte_for_byte() {
     let lab = lab();
     let reused = lab.host("reused");
-    for (index, file) in
-        ["1.20/b7", "1.20/r13", "1.20/v6", "1.20/v7", "1.22/v7", "1.7/r13", "1.8/r13", "1.8/v6"]
-            .iter()
-            .enumerate()
-    {
+    for (index, file) in PLAIN_SAMPLES.iter().enumerate() {
         let (path, format) =
             (fixture(&format!("mit-{file}.dump")), file.split('/').nth(1).unwrap());
         for host in [&lab.host(&format!("fresh{index}")), &reused] {

@@ -12,8 +12,10 @@ mod load;
 mod lockout;
 mod lockout_commands;
 mod log;
+mod migration;
 mod mit_tools;
 mod module;
+mod ordinary_files;
 mod rcache;
 mod realm;
 mod replication;
@@ -31,6 +33,9 @@ fn lab() -> Lab {
 fn sample() -> PathBuf {
     fixture("mit-1.20/v7.dump")
 }
+
+const PLAIN_SAMPLES: [&str; 8] =
+    ["1.20/b7", "1.20/r13", "1.20/v6", "1.20/v7", "1.22/v7", "1.7/r13", "1.8/r13", "1.8/v6"];
 
 fn read(path: impl AsRef<std::path::Path>) -> Vec<u8> {
     std::fs::read(path).unwrap()

@@ -1,0 +1,251 @@
+//! A realm as LDIF (RFC 2849) in MIT's LDAP schema, laid out as MIT's kldap module lays it out.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use kreplica_dump::{Key, Policy, PolicyName, Principal, Record, Timestamp, TlData};
+
+/// The tagged value that lists the services that a principal may delegate to.
+const DELEGATION_TARGET: i16 = 0x400;
+/// OpenLDAP's mdb stores the first part of a DN twice in 511 bytes.
+const MAX_RDN_BYTES: usize = 220;
+
+/// LDIF being written.
+pub struct Ldif<W> {
+    output: W,
+    realm_dn: String,
+    entry: Vec<u8>,
+}
+
+/// What the schema has no room for in a record, if anything.
+pub fn loss(record: &Record) -> Option<&'static str> {
+    match record {
+        Record::Principal(principal) if !principal.extra_data.is_empty() => Some("extra data"),
+        Record::Principal(principal) => (principal.tl(TlData::KADMIN_DATA).is_some()
+            && principal.password_history().is_none())
+        .then_some("unreadable kadmin data"),
+        Record::Policy(policy) => (!policy.tl_data.is_empty()).then_some("policy TL values"),
+    }
+}
+
+/// Whether OpenLDAP will take the name, which MIT's schema limits to ASCII.
+pub fn fits_openldap(principal: &Principal) -> bool {
+    principal.name.as_bytes().is_ascii() && principal.name.as_bytes().len() <= MAX_RDN_BYTES
+}
+
+impl<W: Write> Ldif<W> {
+    /// Writes the realm's entry below `container`. Without one, it writes a container too, below
+    /// the domain that the realm spells. `output` should be buffered.
+    pub fn new(output: W, realm: &[u8], container: Option<&str>) -> io::Result<Self> {
+        let domain: Vec<_> = realm
+            .split(|&byte| byte == b'.')
+            .map(|part| format!("dc={}", escape(&part.to_ascii_lowercase())))
+            .collect();
+        let own_container = format!("cn=krbContainer,{}", domain.join(","));
+        let realm_dn = format!("cn={},{}", escape(realm), container.unwrap_or(&own_container));
+        let mut ldif = Self { output, realm_dn: realm_dn.clone(), entry: b"version: 1\n\n".into() };
+        if container.is_none() {
+            ldif.begin(&own_container, &["krbContainer"]).bytes("cn", b"krbContainer").end()?;
+        }
+        ldif.begin(&realm_dn, &["krbRealmContainer", "krbTicketPolicyAux"])
+            .bytes("cn", realm)
+            .end()?;
+        Ok(ldif)
+    }
+
+    /// Adds a record's entry.
+    pub fn write(&mut self, record: &Record) -> io::Result<()> {
+        match record {
+            Record::Principal(principal) => self.principal(principal),
+            Record::Policy(policy) => self.policy(policy),
+        }
+        self.end()
+    }
+
+    /// Gives the output back.
+    pub fn finish(self) -> W {
+        self.output
+    }
+
+    fn principal(&mut self, principal: &Principal) {
+        let (name, counters) = (directory_name(principal.name.as_bytes()), principal.counters);
+        let dn = format!("krbPrincipalName={},{}", escape(&name), self.realm_dn);
+        self.begin(&dn, &["krbPrincipal", "krbPrincipalAux", "krbTicketPolicyAux"])
+            .bytes("krbPrincipalName", &name);
+        self.number("krbTicketFlags", principal.attributes.0.cast_signed());
+        self.number("krbMaxTicketLife", principal.max_life)
+            .number("krbMaxRenewableAge", principal.max_renewable_life);
+        self.time("krbPrincipalExpiration", principal.expiration)
+            .time("krbPasswordExpiration", principal.password_expiration);
+        self.time("krbLastPwdChange", principal.last_password_change());
+        self.time("krbLastSuccessfulAuth", counters.last_success)
+            .time("krbLastFailedAuth", counters.last_failed);
+        self.number("krbLoginFailedCount", counters.fail_auth_count)
+            .time("krbLastAdminUnlock", principal.last_admin_unlock());
+        if let Some(policy) = principal.policy() {
+            self.bytes("krbPwdPolicyReference", self.policy_dn(&policy).as_bytes());
+        }
+        let master_key_version = crate::master_key_version(principal).unwrap_or(0);
+        for keys in principal.keys.chunk_by(|a, b| a.kvno == b.kvno) {
+            self.binary("krbPrincipalKey", &key_set(keys, master_key_version.into()));
+        }
+        let history = principal.password_history().unwrap_or_default();
+        for keys in history.passwords.iter().filter(|keys| !keys.is_empty()) {
+            self.binary("krbPwdHistory", &key_set(keys, history.key_version));
+        }
+        // A directory holds each value once.
+        for value in principal.tl_data.iter().collect::<std::collections::BTreeSet<_>>() {
+            match value.kind {
+                TlData::LAST_PASSWORD_CHANGE | TlData::KADMIN_DATA | TlData::LAST_ADMIN_UNLOCK => {
+                    continue;
+                }
+                DELEGATION_TARGET => self.bytes(
+                    "krbAllowedToDelegateTo",
+                    value.contents.strip_suffix(&[0]).unwrap_or(&value.contents),
+                ),
+                kind => self
+                    .binary("krbExtraData", &[&kind.to_be_bytes(), &value.contents[..]].concat()),
+            };
+        }
+    }
+
+    fn policy(&mut self, policy: &Policy) {
+        self.begin(&self.policy_dn(&policy.name), &["krbPwdPolicy"])
+            .bytes("cn", policy.name.as_bytes());
+        for (attribute, value) in [
+            ("krbMinPwdLife", policy.password_min_life),
+            ("krbMaxPwdLife", policy.password_max_life),
+            ("krbPwdMinLength", policy.password_min_length),
+            ("krbPwdMinDiffChars", policy.password_min_classes),
+            ("krbPwdHistoryLength", policy.password_history),
+            ("krbPwdMaxFailure", policy.max_failures),
+            ("krbPwdFailureCountInterval", policy.failure_interval),
+            ("krbPwdLockoutDuration", policy.lockout_duration),
+            ("krbPwdAttributes", policy.attributes.0),
+            ("krbPwdMaxLife", policy.max_life),
+            ("krbPwdMaxRenewableLife", policy.max_renewable_life),
+        ] {
+            self.number(attribute, value.cast_signed());
+        }
+        if let Some(keysalts) = &policy.allowed_keysalts {
+            self.bytes("krbPwdAllowedKeysalts", keysalts);
+        }
+    }
+
+    fn policy_dn(&self, name: &PolicyName) -> String {
+        format!("cn={},{}", escape(name.as_bytes()), self.realm_dn)
+    }
+
+    fn begin(&mut self, dn: &str, classes: &[&str]) -> &mut Self {
+        classes.iter().fold(self.bytes("dn", dn.as_bytes()), |ldif, class| {
+            ldif.bytes("objectClass", class.as_bytes())
+        })
+    }
+
+    fn number(&mut self, attribute: &str, number: impl Display) -> &mut Self {
+        self.bytes(attribute, number.to_string().as_bytes())
+    }
+
+    fn time(&mut self, attribute: &str, time: Timestamp) -> &mut Self {
+        if time == Timestamp::NEVER {
+            self
+        } else {
+            self.bytes(attribute, time.to_string().replace(['-', ':', 'T'], "").as_bytes())
+        }
+    }
+
+    fn bytes(&mut self, attribute: &str, value: &[u8]) -> &mut Self {
+        let is_safe = value.iter().all(|byte| (b' '..=b'~').contains(byte))
+            && !value.first().is_some_and(|first| b" :<".contains(first))
+            && !value.ends_with(b" ");
+        if is_safe { self.line(attribute, ": ", value) } else { self.binary(attribute, value) }
+    }
+
+    fn binary(&mut self, attribute: &str, value: &[u8]) -> &mut Self {
+        self.line(attribute, ":: ", STANDARD.encode(value).as_bytes())
+    }
+
+    fn line(&mut self, attribute: &str, separator: &str, value: &[u8]) -> &mut Self {
+        [attribute.as_bytes(), separator.as_bytes(), value, b"\n"]
+            .iter()
+            .for_each(|part| self.entry.extend_from_slice(part));
+        self
+    }
+
+    fn end(&mut self) -> io::Result<()> {
+        self.entry.push(b'\n');
+        self.output.write_all(&self.entry).inspect(|()| self.entry.clear())
+    }
+}
+
+/// kldap keeps a name with its other escapes, but with `\@` as a bare `@`.
+fn directory_name(name: &[u8]) -> Vec<u8> {
+    let (mut plain, mut bytes) = (Vec::new(), name.iter().copied());
+    while let Some(byte) = bytes.next() {
+        let escaped = if byte == b'\\' { bytes.next() } else { None };
+        plain.extend((escaped != Some(b'@')).then_some(byte).into_iter().chain(escaped));
+    }
+    plain
+}
+
+/// A value within a DN (RFC 4514), with all but the plainest characters in hex.
+fn escape(value: &[u8]) -> String {
+    value.iter().fold(String::new(), |mut text, &byte| {
+        match byte.is_ascii_alphanumeric() || b"-._/@".contains(&byte) {
+            true => text.push(byte.into()),
+            false => text.extend([r"\", &const_hex::encode_upper([byte])]),
+        }
+        text
+    })
+}
+
+/// The schema's `KrbKeySet`, in DER. The keys are all of one version.
+fn key_set(keys: &[Key], master_key_version: u32) -> Vec<u8> {
+    let typed = |kind: i16, bytes: &[u8]| {
+        fields(
+            [integer(kind.into())]
+                .into_iter()
+                .chain((!bytes.is_empty()).then(|| element(4, bytes))),
+        )
+    };
+    let key = |key: &Key| {
+        // Releases 1.11 to 1.13 cannot read a key without a salt, so the normal one is spelled out.
+        let salt = key.salt.clone().unwrap_or_default();
+        fields([
+            typed(salt.kind, &salt.contents),
+            fields([integer(key.enctype.into()), element(4, &key.contents)]),
+        ])
+    };
+    let (kvno, all) =
+        (keys.first().map_or(0, |key| key.kvno), keys.iter().flat_map(key).collect::<Vec<_>>());
+    fields([
+        integer(1),
+        integer(1),
+        integer(kvno.into()),
+        integer(master_key_version.into()),
+        element(0x30, &all),
+    ])
+}
+
+/// A sequence whose members are tagged 0, 1 and so on.
+fn fields(members: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
+    element(
+        0x30,
+        &(0xa0..).zip(members).flat_map(|(tag, member)| element(tag, &member)).collect::<Vec<_>>(),
+    )
+}
+
+fn integer(value: i64) -> Vec<u8> {
+    let sign_bits = if value < 0 { value.leading_ones() } else { value.leading_zeros() };
+    element(2, &value.to_be_bytes()[(sign_bits as usize - 1) / 8..])
+}
+
+fn element(tag: u8, contents: &[u8]) -> Vec<u8> {
+    let length = contents.len().to_be_bytes();
+    match &length[contents.len().leading_zeros() as usize / 8..] {
+        _ if contents.len() < 128 => [&[tag, contents.len() as u8], contents].concat(),
+        digits => [&[tag, 0x80 | digits.len() as u8], digits, contents].concat(),
+    }
+}
