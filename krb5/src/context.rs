@@ -98,12 +98,16 @@ impl Context {
         self.number(self.api.krb5_string_to_enctype, name.as_bytes())
     }
 
-    /// How far apart two clocks may be, in seconds.
+    /// How far apart two clocks may be, in seconds, and never less than libkrb5 allows.
+    ///
+    /// The setting is documented as a duration, but MIT 1.20 reads a plain integer and takes
+    /// anything else, such as `2m`, for 300. This is the larger of the two readings.
     pub fn clock_skew(&self) -> Result<u32> {
         let setting = self.settings(&["libdefaults", "clockskew"])?;
-        let seconds =
-            setting.first().and_then(|text| self.number(self.api.krb5_string_to_deltat, text));
-        Ok(seconds.map_or(300, i32::unsigned_abs))
+        let text = setting.first();
+        let integer = text.and_then(|text| str::from_utf8(text).ok()?.trim_start().parse().ok());
+        let duration = text.and_then(|text| self.number(self.api.krb5_string_to_deltat, text));
+        Ok(integer.map_or(300, i32::unsigned_abs).max(duration.map_or(0, i32::unsigned_abs)))
     }
 
     fn number(
