@@ -1,13 +1,14 @@
-use std::io::{self, Seek};
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use kreplica_dump::Timestamp;
 
-use crate::locked::{Access, Locked, replace};
+use crate::file2::{self, Tables, Tag};
+use crate::locked::{Access, Locked};
 use crate::records::{End, Header, MAGIC, MAX_NAME_BYTES, Order};
 use crate::version1::{self, Index};
-use crate::{Authenticator, Hash, file2};
+use crate::{Authenticator, Contents, Hash};
 
 /// MIT's default clock skew.
 const DEFAULT_LIFESPAN: u32 = 300;
@@ -51,42 +52,10 @@ pub enum Verdict {
     Replay,
     /// The cache was damaged, so it cannot tell (RFC 4120, section 10).
     LostTrack {
-        /// The last second in which everything is refused.
+        /// The last second in which everything is refused. An authenticator of that time or
+        /// earlier is refused for as long as it is valid.
         until: Timestamp,
     },
-}
-
-/// All that a file holds.
-#[derive(Debug)]
-pub struct Contents {
-    /// Its format.
-    pub format: Format,
-    /// How long entries are kept, where the file says.
-    pub lifespan: Option<u32>,
-    /// The entries, in the file's order.
-    pub entries: Vec<Entry>,
-    /// Whether something unreadable follows them.
-    pub is_damaged: bool,
-    /// When it last lost track, if it still has a note of that.
-    pub lost_track: Option<Timestamp>,
-}
-
-/// One thing in a file.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[allow(missing_docs, reason = "the fields are an authenticator's")]
-pub enum Entry {
-    /// An authenticator in a version 1 file.
-    Named {
-        client: Vec<u8>,
-        server: Vec<u8>,
-        time: Timestamp,
-        microseconds: u32,
-        hash: Option<Hash>,
-    },
-    /// An extension record that is not an authenticator.
-    Extension { text: Vec<u8>, time: Timestamp },
-    /// An authenticator in a `file2` file, and when it was stored.
-    Tag { tag: [u8; 12], time: Timestamp },
 }
 
 /// A cache at a path. The file is made when it is first stored to.
@@ -97,35 +66,40 @@ pub struct Cache {
     skew: Option<u32>,
     durability: Durability,
     index: Option<Index>,
-    /// When this handle last stored something, and how long the file then was.
-    last_store: Option<(Timestamp, u64)>,
+    witness: Option<Witness>,
 }
 
-impl Verdict {
-    pub(crate) fn after_loss(time: Timestamp, lifespan: u32, now: Timestamp) -> Option<Self> {
-        let until = Timestamp(time.0.saturating_add(lifespan));
-        (now <= until).then_some(Self::LostTrack { until })
-    }
+/// Of the entries that a handle stored, the last to expire. If it goes early, others may have too.
+struct Witness {
+    time: Timestamp,
+    mark: Mark,
+}
+
+enum Mark {
+    Named { client: Vec<u8>, server: Vec<u8>, microseconds: u32, hash: Option<Hash> },
+    Tag { tag: Tag, seed: [u8; 16], file_bytes: u64 },
 }
 
 impl Format {
-    /// By MIT's name for a `file2` file, or else by its contents. Anything else is version 1.
-    pub fn of(path: &Path) -> Result<Self> {
+    /// By MIT's name for a `file2` file, or else by its contents. An absent or empty file is
+    /// version 1. `None` for one that may be no replay cache at all.
+    pub fn of(path: &Path) -> Result<Option<Self>> {
         let detect = || {
             if path.extension().is_some_and(|ending| ending == "rcache2") {
-                return Ok(Self::File2);
+                return Ok(Some(Self::File2));
             }
             let locked = match Locked::open(path, Access::Read) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::Version1),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    return Ok(Some(Self::Version1));
+                }
                 locked => locked?,
             };
             let mut start = [0; 2];
-            locked.file.read_at(&mut start, 0)?;
-            Ok(if start != MAGIC && file2::resembles(&locked)? {
-                Self::File2
-            } else {
-                Self::Version1
-            })
+            let length = locked.file.read_at(&mut start, 0)?;
+            if MAGIC.starts_with(&start[..length]) {
+                return Ok(Some(Self::Version1));
+            }
+            Ok(file2::resembles(&locked)?.then_some(Self::File2))
         };
         detect().map_err(|cause| Error { path: path.into(), cause })
     }
@@ -139,25 +113,26 @@ impl Cache {
         skew: Option<u32>,
         durability: Durability,
     ) -> Self {
-        Self { path: path.into(), format, skew, durability, index: None, last_store: None }
+        Self { path: path.into(), format, skew, durability, index: None, witness: None }
+    }
+
+    /// Follows a change of the clock skew.
+    pub fn set_skew(&mut self, skew: u32) {
+        self.skew = Some(skew);
     }
 
     /// Checks an authenticator and, if it is fresh, remembers it. The caller checks its time.
     pub fn store(&mut self, authenticator: &Authenticator<'_>, now: Timestamp) -> Result<Verdict> {
         self.attempt(|cache| {
-            cache.check(authenticator)?;
+            cache.check(authenticator, now)?;
             let locked = Locked::open(&cache.path, Access::Create)?;
             let verdict = match (cache.format, authenticator.ciphertext) {
-                _ if cache.was_emptied(&locked, now) => None,
                 (Format::File2, Some(ciphertext)) => {
-                    file2::store(&locked, ciphertext.tag(), now, cache.lifespan())?
+                    cache.store_tag(&locked, ciphertext.tag(), authenticator.time, now)?
                 }
                 _ => cache.store_named(&locked, authenticator, now)?,
             };
             let verdict = verdict.map_or_else(|| cache.lose_track(&locked, now), Ok)?;
-            if verdict == Verdict::Fresh {
-                cache.last_store = Some((now, locked.file.metadata()?.len()));
-            }
             if verdict != Verdict::Replay && cache.durability == Durability::Synced {
                 locked.file.sync_data()?;
             }
@@ -170,35 +145,44 @@ impl Cache {
     pub fn expunge(&mut self, now: Timestamp) -> Result<(u64, Option<Verdict>)> {
         self.attempt(|cache| {
             let locked = Locked::open(&cache.path, Access::Write)?;
-            if cache.format == Format::File2 {
-                return Ok((0, None));
-            }
-            let Some(index) = cache.current_index(&locked)? else {
-                return Ok((0, Some(cache.lose_track(&locked, now)?)));
+            let (dropped, lost_until) = if cache.format == Format::File2 {
+                let contents = file2::contents(&locked, now, cache.lifespan())?;
+                if contents.is_damaged {
+                    return Ok((0, Some(cache.lose_track(&locked, now)?)));
+                }
+                (0, contents.lost_until)
+            } else {
+                let Some(&Index { header, lost_until, .. }) = cache.current_index(&locked, now)?
+                else {
+                    return Ok((0, Some(cache.lose_track(&locked, now)?)));
+                };
+                (
+                    version1::rewrite(&cache.path, &locked, header, cache.oldest(now), None)?,
+                    lost_until,
+                )
             };
-            let (header, lost_track) = (index.header, index.lost_track);
-            let verdict =
-                lost_track.and_then(|time| Verdict::after_loss(time, cache.lifespan(), now));
-            Ok((version1::rewrite(&cache.path, &locked, header, cache.oldest(now), None)?, verdict))
+            Ok((dropped, cache.refusal(lost_until, now, now)))
         })
     }
 
-    /// Reads the file, and changes nothing.
-    pub fn contents(&mut self) -> Result<Contents> {
+    /// Reads the file, and changes nothing. A time far beyond `now` counts as damage.
+    pub fn contents(&mut self, now: Timestamp) -> Result<Contents> {
         self.attempt(|cache| {
             let (locked, format) = (Locked::open(&cache.path, Access::Read)?, cache.format);
             if format == Format::File2 {
-                return file2::contents(&locked);
+                return file2::contents(&locked, now, cache.lifespan());
             }
             let unreadable = |end| Contents {
                 format,
                 lifespan: None,
                 entries: Vec::new(),
                 is_damaged: end == End::Damaged,
-                lost_track: None,
+                lost_until: None,
             };
-            Index::new(&locked, None)?
-                .map_or_else(|end| Ok(unreadable(end)), |index| index.contents(&locked))
+            Index::new(&locked, None)?.map_or_else(
+                |end| Ok(unreadable(end)),
+                |index| index.contents(&locked, cache.skew, now),
+            )
         })
     }
 
@@ -206,12 +190,15 @@ impl Cache {
         work(self).map_err(|cause| Error { path: self.path.clone(), cause })
     }
 
-    fn check(&self, authenticator: &Authenticator<'_>) -> io::Result<()> {
+    fn check(&self, authenticator: &Authenticator<'_>, now: Timestamp) -> io::Result<()> {
         let is_storable =
             |name: &[u8]| (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains(&0);
         let fault = match self.format {
             Format::File2 if authenticator.ciphertext.is_none() => {
                 "a file2 cache needs the ciphertext"
+            }
+            Format::File2 if authenticator.time > file2::latest_plausible(now, 0) => {
+                "a file2 cache cannot hold a time that is more than a year ahead"
             }
             Format::Version1
                 if !is_storable(authenticator.client) || !is_storable(authenticator.server) =>
@@ -223,12 +210,42 @@ impl Cache {
         Err(io::Error::new(io::ErrorKind::InvalidInput, fault))
     }
 
-    /// Whether something that this handle stored, and that still matters, has gone from the file.
-    fn was_emptied(&self, locked: &Locked, now: Timestamp) -> bool {
-        let Some((time, length)) = self.last_store else { return false };
-        // An expunge by another process shortens a version 1 file, but leaves its header.
-        let least = if self.format == Format::File2 { length } else { 1 };
-        time >= self.oldest(now) && locked.metadata.len() < least
+    /// `None` if the file is damaged.
+    fn store_tag(
+        &mut self,
+        locked: &Locked,
+        tag: Tag,
+        time: Timestamp,
+        now: Timestamp,
+    ) -> io::Result<Option<Verdict>> {
+        if file2::has_torn_seed(locked) {
+            return Ok(None);
+        }
+        let tables = Tables::open(locked, now, self.lifespan())?;
+        let (note, place) = (tables.find_note()?, tables.find(tag)?);
+        let has_lost_witness = match self.needed_witness(note.held, now) {
+            Some(&Witness { time, mark: Mark::Tag { tag, seed, file_bytes } }) => {
+                // MIT's programs may be using the default skew, and reuse the slot after that.
+                let is_reserved = now.0 <= time.0.saturating_add(DEFAULT_LIFESPAN);
+                seed != tables.seed
+                    || locked.metadata.len() < file_bytes
+                    || (is_reserved && tables.find(tag)?.held.is_none())
+            }
+            _ => false,
+        };
+        if note.met_damage || place.met_damage || has_lost_witness {
+            return Ok(None);
+        } else if let Some(verdict) = self.refusal(note.held, time, now) {
+            return Ok(Some(verdict));
+        } else if place.held.is_some() {
+            return Ok(Some(Verdict::Replay));
+        }
+        // An authenticator from a clock that is ahead stays valid for a skew after its own time.
+        let time = time.max(now);
+        tables.put(&place, tag, time)?;
+        let file_bytes = locked.file.metadata()?.len();
+        self.remember(time, Mark::Tag { tag, seed: tables.seed, file_bytes });
+        Ok(Some(Verdict::Fresh))
     }
 
     /// `None` if the file is damaged.
@@ -238,26 +255,40 @@ impl Cache {
         authenticator: &Authenticator<'_>,
         now: Timestamp,
     ) -> io::Result<Option<Verdict>> {
-        self.current_index(locked)?;
-        let (lifespan, oldest, hash) =
-            (self.lifespan(), self.oldest(now), authenticator.ciphertext.map(|it| it.digest()));
-        let Some(index) = &mut self.index else { return Ok(None) };
-        if let Some(verdict) =
-            index.lost_track.and_then(|time| Verdict::after_loss(time, lifespan, now))
+        self.current_index(locked, now)?;
+        let Some(index) = &self.index else { return Ok(None) };
+        if let Some(&Witness {
+            time,
+            mark: Mark::Named { ref client, ref server, microseconds, ref hash },
+        }) = self.needed_witness(index.lost_until, now)
         {
+            let stored = Authenticator { client, server, time, microseconds, ciphertext: None };
+            if !index.has_seen(&stored, hash.as_ref()) {
+                return Ok(None);
+            }
+        }
+        let Authenticator { client, server, time, microseconds, ciphertext } = *authenticator;
+        let (oldest, hash) = (self.oldest(now), ciphertext.map(|it| it.digest()));
+        if let Some(verdict) = self.refusal(index.lost_until, time, now) {
             return Ok(Some(verdict));
         } else if index.has_seen(authenticator, hash.as_ref()) {
             return Ok(Some(Verdict::Replay));
         }
+        let Some(index) = &mut self.index else { return Ok(None) };
         index.append(locked, authenticator, hash.as_ref())?;
         if index.is_worth_expunging(oldest) {
-            version1::rewrite(&self.path, locked, index.header, oldest, None)?;
+            // The entry is stored whether or not this works, and the next store tries again.
+            let _ = version1::rewrite(&self.path, locked, index.header, oldest, None);
         }
+        self.remember(
+            time,
+            Mark::Named { client: client.into(), server: server.into(), microseconds, hash },
+        );
         Ok(Some(Verdict::Fresh))
     }
 
     /// The index of the locked file, up to date. `None` if the file is damaged.
-    fn current_index(&mut self, locked: &Locked) -> io::Result<Option<&Index>> {
+    fn current_index(&mut self, locked: &Locked, now: Timestamp) -> io::Result<Option<&Index>> {
         let index = match self.index.take().filter(|index| index.is_of(locked)) {
             Some(index) => Ok(index),
             None => Index::new(locked, Some(self.lifespan()))?,
@@ -265,33 +296,66 @@ impl Cache {
         let Ok(mut index) = index else { return Ok(None) };
         match index.catch_up(locked)? {
             End::Damaged => return Ok(None),
+            _ if index.is_implausible(self.skew, now) => return Ok(None),
             End::Torn => index.drop_torn_record(locked)?,
             End::Clean => {}
         }
+        index.raise_lifespan(locked, self.skew.unwrap_or(0))?;
         Ok(Some(self.index.insert(index)))
+    }
+
+    fn remember(&mut self, time: Timestamp, mark: Mark) {
+        if self.witness.as_ref().is_none_or(|witness| witness.time <= time) {
+            self.witness = Some(Witness { time, mark });
+        }
+    }
+
+    /// The witness, unless it has expired or a note already refuses all that it stands for.
+    fn needed_witness(&self, lost_until: Option<Timestamp>, now: Timestamp) -> Option<&Witness> {
+        self.witness.as_ref().filter(|it| it.time >= self.oldest(now) && Some(it.time) > lost_until)
+    }
+
+    /// What a note means for an authenticator of this time. A lost entry can be dated as late as
+    /// the note, by a clock that is ahead, and is then valid for one more skew.
+    fn refusal(
+        &self,
+        lost_until: Option<Timestamp>,
+        time: Timestamp,
+        now: Timestamp,
+    ) -> Option<Verdict> {
+        let until = lost_until.filter(|&until| until >= self.oldest(now))?;
+        (time.min(now) <= until).then_some(Verdict::LostTrack { until })
     }
 
     /// Sets a copy aside, and leaves a note in the cache that every process will heed.
     fn lose_track(&mut self, locked: &Locked, now: Timestamp) -> io::Result<Verdict> {
-        let (aside, mut damaged) = (self.path.with_added_extension("damaged"), &locked.file);
-        // The copy is a courtesy, and someone else's file of that name must not stop the repair.
-        let _ = damaged
-            .rewind()
-            .and_then(|()| replace(&aside, |output| io::copy(&mut damaged, output).map(drop)));
-        (self.index, self.last_store) = (None, None);
-        if self.format == Format::File2 {
-            file2::lose_track(locked, now)?;
-        } else {
-            self.index = Index::new(locked, None)?.ok();
-            let header = self
-                .index
-                .as_ref()
-                .map_or(Header { order: Order::HOST, lifespan: self.lifespan() }, |index| {
-                    index.header
-                });
-            version1::rewrite(&self.path, locked, header, self.oldest(now), Some(now))?;
+        if locked.metadata.len() > 0 {
+            locked.set_copy_aside(&self.path).map_err(|error| {
+                let text = format!(
+                    "it is damaged, and is not repaired until a copy can be kept beside it: {error}"
+                );
+                io::Error::new(error.kind(), text)
+            })?;
         }
-        Ok(Verdict::LostTrack { until: Timestamp(now.0.saturating_add(self.lifespan())) })
+        self.index = None;
+        let mut header = Header { order: Order::HOST, lifespan: self.lifespan() };
+        if self.format == Format::Version1
+            && let Ok(Index { header: old, .. }) = Index::new(locked, None)?
+        {
+            header.order = old.order;
+            if old.is_plausible(self.skew) {
+                header.lifespan = old.lifespan.max(self.skew.unwrap_or(0));
+            }
+        }
+        let until = Timestamp(now.0.saturating_add(header.lifespan));
+        if self.format == Format::File2 {
+            Tables::open(locked, now, header.lifespan)?.lose_track(until)?;
+        } else {
+            let oldest = Timestamp(now.0.saturating_sub(header.lifespan));
+            version1::rewrite(&self.path, locked, header, oldest, Some(until))?;
+        }
+        self.witness = None;
+        Ok(Verdict::LostTrack { until })
     }
 
     fn lifespan(&self) -> u32 {

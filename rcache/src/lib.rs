@@ -9,10 +9,12 @@
 
 mod authenticator;
 mod cache;
+mod contents;
 mod file2;
 mod locked;
 mod records;
 mod version1;
 
 pub use authenticator::{Authenticator, Ciphertext, Hash, HashKind};
-pub use cache::{Cache, Contents, Durability, Entry, Error, Format, Result, Verdict};
+pub use cache::{Cache, Durability, Error, Format, Result, Verdict};
+pub use contents::{Contents, Entry};

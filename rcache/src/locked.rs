@@ -1,7 +1,7 @@
 //! Opens a cache safely. It may well be in a folder where anyone can make files.
 
 use std::fs::{File, Metadata};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, Seek, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -41,21 +41,33 @@ impl Locked {
                     }
                     _ => error,
                 })?;
-            let (owner, user) = (file.metadata()?.uid(), nix::unistd::geteuid().as_raw());
-            if owner != user {
-                return Err(io::Error::other(format!(
-                    "it belongs to another user (uid {owner}, not {user})"
-                )));
-            } else if !file.metadata()?.is_file() {
-                return Err(io::Error::other("it is not a regular file"));
-            }
+            check_is_private(&file.metadata()?)?;
             lock(&file, if access == Access::Read { libc::F_RDLCK } else { libc::F_WRLCK })?;
             let metadata = file.metadata()?;
             // An expunge may have replaced the file while this waited for its lock.
-            if path.symlink_metadata().is_ok_and(|current| current.ino() == metadata.ino()) {
+            if metadata.nlink() > 0
+                && path.symlink_metadata().is_ok_and(|current| current.ino() == metadata.ino())
+            {
                 return Ok(Self { file, metadata });
             }
         }
+    }
+
+    /// Copies the file to `PATH.damaged`, or to a longer name if that is taken.
+    pub fn set_copy_aside(&self, path: &Path) -> io::Result<()> {
+        let aside = std::path::absolute(path)?.with_added_extension("damaged");
+        let folder = aside.parent().unwrap_or(&aside);
+        let mut prefix = aside.file_name().unwrap_or_default().to_owned();
+        prefix.push(".");
+        let mut copy = tempfile::Builder::new().prefix(&prefix).tempfile_in(folder)?;
+        let mut original = &self.file;
+        original.rewind()?;
+        io::copy(&mut original, &mut copy)?;
+        copy.as_file().sync_all()?;
+        if let Err(taken) = copy.persist_noclobber(&aside) {
+            taken.file.keep()?;
+        }
+        File::open(folder)?.sync_all()
     }
 }
 
@@ -79,6 +91,21 @@ pub(crate) fn replace(
     file.as_file().sync_all()?;
     file.persist(&path)?;
     File::open(folder)?.sync_all()
+}
+
+fn check_is_private(metadata: &Metadata) -> io::Result<()> {
+    let (owner, user) = (metadata.uid(), nix::unistd::geteuid().as_raw());
+    Err(io::Error::other(if owner != user {
+        format!("it belongs to another user (uid {owner}, not {user})")
+    } else if !metadata.is_file() {
+        "it is not a regular file".into()
+    } else if metadata.nlink() > 1 {
+        "it has another hard link, which a replay cache must not have".into()
+    } else if metadata.mode() & 0o022 != 0 {
+        "other users can write to it; give it mode 600".into()
+    } else {
+        return Ok(());
+    }))
 }
 
 /// MIT's lock: an open file description lock on the whole file, which also excludes threads.

@@ -14,6 +14,8 @@ pub(crate) const HEADER_BYTES: u64 = 6;
 /// The longest name that can be stored. An extension holds two.
 pub(crate) const MAX_NAME_BYTES: usize = 16 << 10;
 const MAX_STRING_BYTES: u32 = 0xffff;
+/// A longer lifespan is noise, unless the clock skew is as long.
+const MAX_LIFESPAN: u32 = 86_400;
 
 /// Integers are in the byte order of whichever machine made the file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,10 +74,17 @@ impl Header {
             .into_iter()
             .min_by_key(size)
             .unwrap_or(Order::HOST);
-        match order.read(*lifespan) {
-            lifespan @ 1..=0x7fff_ffff => Ok(Self { order, lifespan }),
-            _ => Err(End::Damaged),
-        }
+        Ok(Self { order, lifespan: order.read(*lifespan) })
+    }
+
+    /// The header that `start` now holds, in the byte order that is already known.
+    pub fn reread(self, start: &[u8]) -> Option<Self> {
+        let lifespan = start.strip_prefix(&MAGIC)?.first_chunk()?;
+        Some(Self { lifespan: self.order.read(*lifespan), ..self })
+    }
+
+    pub fn is_plausible(&self, skew: Option<u32>) -> bool {
+        (1..=MAX_LIFESPAN.max(skew.unwrap_or(0))).contains(&self.lifespan)
     }
 
     pub fn encode(&self) -> Vec<u8> {

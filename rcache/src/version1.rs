@@ -10,11 +10,13 @@ use std::path::Path;
 use kreplica_dump::Timestamp;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
+use crate::file2::latest_plausible;
 use crate::locked::{Locked, replace};
 use crate::records::{End, HEADER_BYTES, Header, Order, Record};
 use crate::{Authenticator, Contents, Entry, Format, Hash};
 
-/// Our own extension: the cache lost track at the record's time. Others keep it and pass over it.
+/// Our own extension: the cache has lost track until the record's time. Others keep it for a
+/// lifespan after that, and pass over it.
 const LOST_TRACK: &[u8] = b"LOST-TRACK:1";
 /// Fewer expired records than this are not worth a rewrite.
 const TOLERATED_EXPIRED: u64 = 64;
@@ -25,7 +27,7 @@ pub(crate) struct Index {
     pub header: Header,
     /// The end of the last whole record.
     end: u64,
-    pub lost_track: Option<Timestamp>,
+    pub lost_until: Option<Timestamp>,
     /// How many records there are of each time, and in all.
     times: BTreeMap<Timestamp, u64>,
     records: u64,
@@ -60,7 +62,7 @@ impl Index {
             file: locked.file.try_clone()?,
             header,
             end: HEADER_BYTES,
-            lost_track: None,
+            lost_until: None,
             times: BTreeMap::new(),
             records: 0,
             hasher: SipHasher13::new_with_key(&crate::file2::random_seed()?),
@@ -73,8 +75,12 @@ impl Index {
         self.file.metadata().is_ok_and(|metadata| metadata.ino() == locked.metadata.ino())
     }
 
-    /// Takes in the records that were added since the last call.
+    /// Takes in the records that were added since the last call, and any change of lifespan.
     pub fn catch_up(&mut self, locked: &Locked) -> io::Result<End> {
+        let mut start = [0; HEADER_BYTES as usize];
+        let read = locked.file.read_at(&mut start, 0)?;
+        let Some(header) = self.header.reread(&start[..read]) else { return Ok(End::Damaged) };
+        self.header = header;
         let length = locked.file.metadata()?.len();
         if length <= self.end {
             return Ok(if length == self.end { End::Clean } else { End::Damaged });
@@ -83,6 +89,21 @@ impl Index {
             self.add(&record);
             Ok(())
         })
+    }
+
+    /// Whether the lifespan, or the end of a refusal, is too long to be true.
+    pub fn is_implausible(&self, skew: Option<u32>, now: Timestamp) -> bool {
+        let latest = latest_plausible(now, self.header.lifespan.max(skew.unwrap_or(0)));
+        !self.header.is_plausible(skew) || self.lost_until > Some(latest)
+    }
+
+    /// Makes every process that shares the file keep its entries for at least this long.
+    pub fn raise_lifespan(&mut self, locked: &Locked, lifespan: u32) -> io::Result<()> {
+        if lifespan <= self.header.lifespan {
+            return Ok(());
+        }
+        self.header.lifespan = lifespan;
+        locked.file.write_all_at(&self.header.encode(), 0)
     }
 
     pub fn drop_torn_record(&self, locked: &Locked) -> io::Result<()> {
@@ -127,7 +148,12 @@ impl Index {
     }
 
     /// An extension record and its twin are one entry.
-    pub fn contents(mut self, locked: &Locked) -> io::Result<Contents> {
+    pub fn contents(
+        mut self,
+        locked: &Locked,
+        skew: Option<u32>,
+        now: Timestamp,
+    ) -> io::Result<Contents> {
         let (end, mut entries) = (self.catch_up(locked)?, Vec::new());
         scan(&locked.file, self.header.order, HEADER_BYTES, |record| {
             let Record { time, microseconds, .. } = record;
@@ -152,13 +178,13 @@ impl Index {
             }
             Ok(())
         })?;
-        let (lifespan, is_damaged) = (Some(self.header.lifespan), end == End::Damaged);
+        let is_damaged = end == End::Damaged || self.is_implausible(skew, now);
         Ok(Contents {
             format: Format::Version1,
-            lifespan,
+            lifespan: Some(self.header.lifespan),
             entries,
             is_damaged,
-            lost_track: self.lost_track,
+            lost_until: self.lost_until,
         })
     }
 
@@ -167,8 +193,8 @@ impl Index {
         self.records += 1;
         *self.times.entry(record.time).or_default() += 1;
         let Some((client, server, hash)) = record.meaning() else {
-            self.lost_track =
-                self.lost_track.max((record.second == LOST_TRACK).then_some(record.time));
+            self.lost_until =
+                self.lost_until.max((record.second == LOST_TRACK).then_some(record.time));
             return;
         };
         let key = self.digest((client, server, record.time, record.microseconds));
@@ -194,20 +220,21 @@ pub(crate) fn rewrite(
     locked: &Locked,
     header: Header,
     oldest: Timestamp,
-    lost_track: Option<Timestamp>,
+    lost_until: Option<Timestamp>,
 ) -> io::Result<u64> {
     let mut dropped = 0;
     replace(path, |output| {
         output.write_all(&header.encode())?;
         scan(&locked.file, header.order, HEADER_BYTES, |record| {
             dropped += u64::from(record.time < oldest);
-            if record.time < oldest {
+            let is_old_note = record.first.is_empty() && record.second == LOST_TRACK;
+            if record.time < oldest || (is_old_note && lost_until.is_some()) {
                 Ok(())
             } else {
                 output.write_all(&record.encode(header.order))
             }
         })?;
-        if let Some(time) = lost_track {
+        if let Some(time) = lost_until {
             output.write_all(
                 &Record { first: Vec::new(), second: LOST_TRACK.into(), microseconds: 0, time }
                     .encode(header.order),

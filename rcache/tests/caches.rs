@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use kreplica_dump::Timestamp;
@@ -26,6 +27,7 @@ fn file_with(bytes: &[u8]) -> (tempfile::TempDir, PathBuf) {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("cache");
     fs::write(&path, bytes).unwrap();
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
     (folder, path)
 }
 
@@ -112,7 +114,7 @@ fn a_new_reader_tells_a_new_writers_requests_apart_in_any_order_of_records_or_by
         (&reversed, u32::to_be_bytes),
     ] {
         let (_folder, path) = file_with(&old_write(records, word));
-        assert_eq!(open(&path, Format::Version1).contents().unwrap().entries.len(), 3);
+        assert_eq!(open(&path, Format::Version1).contents(NOW).unwrap().entries.len(), 3);
         let verdicts = [&b"first"[..], b"second", b"third", b"third"]
             .map(|text| store(&path, alice(text), NOW));
         assert_eq!(verdicts, [Replay, Replay, Fresh, Replay]);
@@ -156,7 +158,7 @@ fn a_busy_cache_stays_small() {
         }
         assert!(
             fs::metadata(&path).unwrap().len() < 500_000
-                && cache.contents().unwrap().entries.len() < 2500
+                && cache.contents(NOW).unwrap().entries.len() < 2500
         );
     }
 }
@@ -183,14 +185,15 @@ fn a_damaged_cache_refuses_everything_until_the_skew_has_passed() {
         (Format::Version1, bytes)
     };
     let file2 = [(Format::File2, vec![7; 9]), (Format::File2, vec![0xee; 40_000])];
-    for (format, bytes) in [changed(0, 9), changed(0x70, 0), changed(0x71, 9), changed(0x85, b'x')]
-        .into_iter()
-        .chain(file2)
+    for (format, bytes) in
+        [changed(0, 9), changed(0x70, 0), changed(0x71, 9), changed(0x85, b'x'), changed(5, 0x40)]
+            .into_iter()
+            .chain(file2)
     {
         let (_folder, path) = file_with(&bytes);
         let verdicts = [0, 300, 301, 301].map(|seconds| {
             open(&path, format)
-                .store(&Authenticator { microseconds: 1, ..alice(b"new") }, later(seconds))
+                .store(&Authenticator { time: later(seconds), ..alice(b"new") }, later(seconds))
                 .unwrap()
         });
         assert_eq!(
@@ -231,8 +234,8 @@ fn ten_thousand_requests_of_one_microsecond_are_each_accepted_once() {
 #[test]
 fn mits_own_file2_entries_are_found() {
     let (_folder, path) = file_with(&sample("file2.rcache2"));
-    let mut cache = open(&path, Format::of(&path).unwrap());
-    let entries = cache.contents().unwrap().entries;
+    let mut cache = open(&path, Format::of(&path).unwrap().unwrap());
+    let entries = cache.contents(NOW).unwrap().entries;
     assert_eq!(entries.len(), 2);
     for entry in entries {
         let Entry::Tag { tag, time } = entry else { panic!() };

@@ -14,12 +14,15 @@ use crate::report::{self, Outcome, say};
 
 /// Show, store to or expunge a replay cache
 ///
-/// A file whose name ends in .rcache2, or whose contents show it, is a file2 cache. Any other is a
-/// version 1 cache. Times are seconds since 1970.
+/// A file whose name ends in .rcache2, or whose contents show it, is a file2 cache. A new file is
+/// otherwise a version 1 cache. Times are seconds since 1970.
 #[derive(clap::Args)]
 pub struct Rcache {
     #[command(subcommand)]
     action: Action,
+    /// The file's format, which is needed to change a file that is not recognised
+    #[arg(long, global = true, value_parser = ["version1", "file2"])]
+    format: Option<String>,
 }
 
 #[derive(clap::Subcommand)]
@@ -74,9 +77,12 @@ struct Store {
 
 impl Rcache {
     pub fn run(self) -> Result<Outcome> {
+        let format =
+            self.format.map(|name| if name == "file2" { Format::File2 } else { Format::Version1 });
         match self.action {
             Action::Show { json, file } => {
-                let contents = open(&file)?.contents()?;
+                let format = known_format(&file, format)?.unwrap_or(Format::Version1);
+                let contents = open(&file, Some(format))?.contents(Timestamp::now())?;
                 let mut out = BufWriter::new(std::io::stdout().lock());
                 if json { show_json(&contents, &mut out) } else { show(&contents, &mut out) }?;
                 out.flush()?;
@@ -88,10 +94,10 @@ impl Rcache {
                 }
                 Ok(Outcome::finding_if(contents.is_damaged))
             }
-            Action::Store(store) => store.run(),
+            Action::Store(store) => store.run(format),
             Action::Expunge { file, now } => {
                 let (dropped, verdict) =
-                    open(&file)?.expunge(now.map_or_else(Timestamp::now, Timestamp))?;
+                    open(&file, format)?.expunge(now.map_or_else(Timestamp::now, Timestamp))?;
                 say!("dropped {dropped} expired records")?;
                 verdict.map_or(Ok(Outcome::Success), announce)
             }
@@ -100,7 +106,7 @@ impl Rcache {
 }
 
 impl Store {
-    fn run(self) -> Result<Outcome> {
+    fn run(self, format: Option<Format>) -> Result<Outcome> {
         let bytes = self
             .ciphertext
             .map(const_hex::decode)
@@ -119,14 +125,28 @@ impl Store {
             }),
         };
         announce(
-            open(&self.file)?
+            open(&self.file, format)?
                 .store(&authenticator, self.now.map_or_else(Timestamp::now, Timestamp))?,
         )
     }
 }
 
-fn open(file: &Path) -> Result<Cache> {
-    Ok(Cache::new(file, Format::of(file)?, None, Durability::Synced))
+fn known_format(file: &Path, given: Option<Format>) -> Result<Option<Format>> {
+    Ok(if given.is_some() { given } else { Format::of(file)? })
+}
+
+fn open(file: &Path, format: Option<Format>) -> Result<Cache> {
+    let format = known_format(file, format)?.with_context(|| {
+        format!(
+            "{} does not look like a replay cache, so it is left alone; if it is a damaged one, give --format",
+            file.display()
+        )
+    })?;
+    let skew = kreplica_krb5::Context::new(None).and_then(|context| context.clock_skew());
+    let skew = skew.inspect_err(|error| {
+        report::warn(format_args!("the clock skew is unknown, so the default is used: {error}"));
+    });
+    Ok(Cache::new(file, format, skew.ok(), Durability::Synced))
 }
 
 fn announce(verdict: Verdict) -> Result<Outcome> {
@@ -136,7 +156,7 @@ fn announce(verdict: Verdict) -> Result<Outcome> {
         Verdict::LostTrack { until } => {
             say!("refused")?;
             report::warn(format_args!(
-                "the cache was damaged and has lost track; it refuses everything until the clock skew has passed, at {until}"
+                "the cache was damaged and has lost track; it refuses everything until the clock skew has passed, at {until}, and then any request dated up to that time"
             ));
         }
     }
@@ -154,7 +174,7 @@ fn show(contents: &Contents, out: &mut impl Write) -> std::io::Result<()> {
     let lifespan =
         contents.lifespan.map(|seconds| format!(", lifespan {seconds} s")).unwrap_or_default();
     let lost =
-        contents.lost_track.map(|time| format!(", lost track at {time}")).unwrap_or_default();
+        contents.lost_until.map(|time| format!(", lost track until {time}")).unwrap_or_default();
     writeln!(
         out,
         "{} cache, {} entries{lifespan}{lost}",
@@ -198,7 +218,7 @@ fn show_json(contents: &Contents, out: &mut impl Write) -> std::io::Result<()> {
         "format": format_name(contents),
         "lifespan": contents.lifespan,
         "damaged": contents.is_damaged,
-        "lost_track": contents.lost_track.map(|time| time.0),
+        "lost_track_until": contents.lost_until.map(|time| time.0),
         "entries": contents.entries.iter().map(entry).collect::<Vec<_>>(),
     });
     writeln!(out, "{object:#}")

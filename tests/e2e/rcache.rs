@@ -1,5 +1,6 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::os::unix::fs::PermissionsExt;
 
 use kreplica_iprop::mit::kprop;
 use kreplica_testbed::Maker::{Kreplica, Mit};
@@ -57,8 +58,15 @@ fn exactly_one_process_wins_a_race() {
 fn damage_a_link_and_another_users_file_are_refused_in_words() {
     let lab = lab();
     std::fs::write(lab.path("noise"), "not a replay cache").unwrap();
+    std::fs::set_permissions(lab.path("noise"), PermissionsExt::from_mode(0o600)).unwrap();
     lab.kreplica("rcache show noise").exits(1);
-    assert_has(&store(&lab, "noise", "alice", "--usec 1").exits(1).err, "lost track");
+    lab.kreplica("rcache expunge noise").refused("give --format");
+    store(&lab, "noise", "alice", "--usec 1").refused("give --format");
+    assert!(read(lab.path("noise")) == b"not a replay cache");
+    assert_has(
+        &store(&lab, "noise", "alice", "--usec 1 --format version1").exits(1).err,
+        "lost track",
+    );
 
     std::os::unix::fs::symlink("target", lab.path("link")).unwrap();
     store(&lab, "link", "alice", "--usec 1").refused("symbolic link");
@@ -68,6 +76,17 @@ fn damage_a_link_and_another_users_file_are_refused_in_words() {
     let theirs = std::os::unix::fs::chown(lab.path("noise"), Some(65_534), None)
         .map_or("/etc/passwd", |()| "noise");
     lab.kreplica("rcache show").arg(theirs).refused("belongs to another user");
+}
+
+#[test]
+fn the_lifespan_is_the_larger_reading_of_the_clock_skew() {
+    let lab = lab();
+    for (skew, lifespan) in [("2m", 300), ("10m", 600), ("120", 120)] {
+        std::fs::write(lab.path("conf"), format!("[libdefaults]\nclockskew = {skew}\n")).unwrap();
+        store(&lab, skew, "alice", "--usec 1").env("KRB5_CONFIG", lab.path("conf")).ok();
+        let shown = lab.kreplica("rcache show").arg(skew).ok().out;
+        assert_has(&shown, &format!("lifespan {lifespan} s"));
+    }
 }
 
 /// Sends the start of a recorded kprop connection again, and tells whether its AP-REQ is accepted.
@@ -118,5 +137,21 @@ fn a_recorded_request_is_refused_the_second_time_whichever_kpropd_saw_it_first()
             &lab.kreplica("rcache show replica/old.rcache").ok().out,
             "version1 cache, 1 entries",
         );
+    });
+}
+
+#[test]
+fn a_request_that_the_acl_refused_is_a_replay_once_the_acl_allows_it() {
+    isolated(|| {
+        let lab = lab();
+        let (primary, replica, _kdc) = pair(&lab, ["db2", "db2"], [""; 2]);
+        primary.mit("kdb5_util dump out").ok();
+        let (kpropd, port) = (replica.start_kpropd(Kreplica, &primary, ""), primary.kprop_port);
+        let proxy = Proxy::to(port, Flow::Open);
+        std::fs::write(replica.path("kpropd.acl"), "host/other@EXAMPLE.COM\n").unwrap();
+        primary.kprop(Mit, "out", proxy.port).exits(1);
+        std::fs::write(replica.path("kpropd.acl"), "host/localhost@EXAMPLE.COM\n").unwrap();
+        assert!(!is_accepted(port, &proxy.recorded()));
+        kpropd.wait_for_log("is a replay");
     });
 }

@@ -71,6 +71,8 @@ fn authenticate(
 ) -> Result<PrincipalName> {
     let keytab = Keytab::open(context, settings.keytab.as_deref())?;
     let proof = exchange.accept(request, &keytab).context("authentication failed")?;
+    // First, so that a request that is refused now cannot be replayed once the ACL allows it.
+    replays.check(context, &proof)?;
     ensure!(
         proof.server.host_of("host").is_some(),
         "its ticket is for {}, which is not a host/ principal",
@@ -83,8 +85,6 @@ fn authenticate(
         proof.client,
         settings.acl.display()
     );
-    // Last, so that only an allowed sender can add to the cache.
-    replays.check(&proof)?;
     Ok(proof.client)
 }
 

@@ -23,15 +23,15 @@ impl Replays {
                 "the replay cache is `none:`, so replayed authenticators are not refused"
             );
         }
-        let skew = Some(context.clock_skew()?);
         Ok(Self(
             chosen.map(|(path, format)| {
-                Mutex::new(Cache::new(path, format, skew, Durability::Synced))
+                Mutex::new(Cache::new(path, format, None, Durability::Synced))
             }),
         ))
     }
 
-    pub fn check(&self, proof: &Authenticated) -> Result<()> {
+    /// `context` is the one that accepted the request, so the cache has the skew that it allowed.
+    pub fn check(&self, context: &Context, proof: &Authenticated) -> Result<()> {
         let Some(cache) = &self.0 else { return Ok(()) };
         let ciphertext = Ciphertext {
             bytes: &proof.ciphertext,
@@ -45,11 +45,13 @@ impl Replays {
             microseconds: proof.microseconds,
             ciphertext: Some(ciphertext),
         };
-        match cache.lock().store(&authenticator, Timestamp::now())? {
+        let mut cache = cache.lock();
+        cache.set_skew(context.clock_skew()?);
+        match cache.store(&authenticator, Timestamp::now())? {
             Verdict::Fresh => Ok(()),
             Verdict::Replay => bail!("the request of {} is a replay", proof.client),
             Verdict::LostTrack { until } => bail!(
-                "the replay cache was damaged and has lost track, so it refuses everything until {until}"
+                "the replay cache was damaged and has lost track, so it refuses everything until {until}, and then any request dated up to that time"
             ),
         }
     }
