@@ -9,6 +9,7 @@ mod logging;
 mod mit;
 mod progress;
 mod report;
+mod settings;
 
 use std::ffi::OsStr;
 use std::path::Path;

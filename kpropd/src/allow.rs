@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use crate::certs::check_name;
 
 /// Where the allowed names come from.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Allow {
     /// Names given outright.
     pub names: Vec<String>,

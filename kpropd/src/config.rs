@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::Allow;
 
 /// What a daemon does.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Config {
     /// The store.
     pub database_name: PathBuf,
@@ -19,10 +19,14 @@ pub struct Config {
     pub iprop_listen: Option<IpropListen>,
     /// Whether it offers the extended full resync.
     pub resync_ext: ResyncExt,
+    /// Where it serves its status over HTTP, as `ADDRESS:PORT`.
+    pub metrics: Option<String>,
+    /// How often it compares its data with a native upstream's.
+    pub verify_every: Option<Duration>,
 }
 
 /// The host that a replica follows.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Upstream {
     /// Another kreplica daemon.
     Native {
@@ -36,7 +40,7 @@ pub enum Upstream {
 }
 
 /// A primary that pushes with kprop, and perhaps answers iprop.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MitUpstream {
     /// The realm.
     pub realm: String,
@@ -77,7 +81,7 @@ pub enum Lifetime {
 }
 
 /// A stock kadmind to poll.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IpropUpstream {
     /// Its host name, which is also in its `kiprop/` principal.
     pub host: String,
@@ -92,7 +96,7 @@ pub struct IpropUpstream {
 }
 
 /// The iprop listener.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IpropListen {
     /// `ADDRESS:PORT`.
     pub address: String,
@@ -107,7 +111,7 @@ pub struct IpropListen {
 }
 
 /// The native listener.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listen {
     /// `ADDRESS:PORT`.
     pub address: String,

@@ -16,17 +16,20 @@ use tokio::net::{UnixListener, UnixStream};
 use crate::daemon::Shared;
 use crate::folder::Folder;
 use crate::status::Status;
+use crate::verify::{self, Repair};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
     Status,
-    LockoutEvents,
+    OwnLedger,
+    Verify(Repair),
 }
 
 impl Request {
     fn patience(&self) -> Option<Duration> {
         match self {
-            Self::Status | Self::LockoutEvents => Some(Duration::from_secs(3)),
+            Self::Status | Self::OwnLedger => Some(Duration::from_secs(3)),
+            Self::Verify(_) => None,
         }
     }
 }
@@ -72,9 +75,10 @@ async fn answer(mut socket: UnixStream, shared: Arc<Shared>) {
             match serde_json::from_str(&line)
                 .context("the daemon is older than this command; restart it")?
             {
-                Request::LockoutEvents => {
-                    serde_json::to_value(shared.ledger.entries().own.lockout_events)?
-                }
+                Request::OwnLedger => serde_json::to_value(shared.ledger.entries().own)?,
+                Request::Verify(repair) => serde_json::to_value(
+                    tokio::task::spawn_blocking(move || verify::run(&shared, repair)).await??,
+                )?,
                 Request::Status => serde_json::to_value(Status::of_daemon(&shared)?)?,
             },
         )

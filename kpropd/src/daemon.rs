@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use kreplica_dump::Timestamp;
 use kreplica_lockout::Origin;
 use kreplica_store::{State, Store};
 use parking_lot::Mutex;
 use tokio::runtime::{Handle, Runtime};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -21,7 +21,7 @@ use crate::gate::{self, Gate};
 use crate::ledger::Ledger;
 use crate::observe::Live;
 use crate::tls::Identity;
-use crate::{Config, Upstream, commits, control, lockouts, mit, native};
+use crate::{Config, Upstream, alerts, commits, control, lockouts, metrics, mit, native, verify};
 
 const TIDY_EVERY: Duration = Duration::from_secs(2);
 /// How long a stop waits for work in hand. What is cut off then was never committed.
@@ -29,7 +29,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A running daemon. It stops when dropped.
 pub struct Daemon {
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
     /// `None` only while it is dropped.
     runtime: Option<Runtime>,
     address: Option<SocketAddr>,
@@ -49,9 +49,10 @@ pub(crate) struct Shared {
     pub lockout_changes: watch::Sender<()>,
     pub wake: mit::Wake,
     pub stopping: CancellationToken,
-    identity: Mutex<Option<Identity>>,
+    pub verifying: Mutex<()>,
+    pub identity: Mutex<Option<Identity>>,
     /// Why the daemon stopped by itself.
-    failure: Mutex<Option<anyhow::Error>>,
+    pub failure: Mutex<Option<anyhow::Error>>,
     tasks: TaskTracker,
     runtime: Handle,
 }
@@ -82,6 +83,7 @@ impl Daemon {
             lockout_changes: watch::Sender::new(()),
             wake: mit::Wake::default(),
             stopping: CancellationToken::new(),
+            verifying: Mutex::default(),
             identity: Mutex::new(identity),
             failure: Mutex::default(),
             tasks: TaskTracker::new(),
@@ -98,28 +100,6 @@ impl Daemon {
     /// Where native replicas connect.
     pub fn address(&self) -> Option<SocketAddr> {
         self.address
-    }
-
-    /// Serves until SIGTERM or SIGINT, or until it cannot go on.
-    /// `announce` is called once signals are handled.
-    pub fn run_until_signalled(self, announce: impl FnOnce() -> Result<()>) -> Result<()> {
-        self.runtime.as_ref().context("the daemon has stopped")?.block_on(async {
-            let mut terminate = signal(SignalKind::terminate())?;
-            let mut interrupt = signal(SignalKind::interrupt())?;
-            let mut poll_now = signal(SignalKind::user_defined1())?;
-            announce()?;
-            tracing::info!("ready");
-            loop {
-                tokio::select! {
-                    _ = poll_now.recv() => self.shared.wake.poll_now(),
-                    _ = terminate.recv() => break,
-                    _ = interrupt.recv() => break,
-                    () = self.shared.stopping.cancelled() => break,
-                }
-            }
-            tracing::info!("stopping");
-            self.shared.failure.lock().take().map_or(Ok(()), Err)
-        })
     }
 }
 
@@ -145,6 +125,9 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
         None => None,
     };
     let address = listener.as_ref().map(|listener| listener.local_addr()).transpose()?;
+    if let Some(address) = &config.metrics {
+        shared.spawn(metrics::serve(gate::bind(address).await?, shared.clone()));
+    }
     let feed = match &config.iprop_listen {
         Some(settings) => Some(mit::start_feeding(settings).await?),
         None => None,
@@ -153,9 +136,23 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
         Some(Upstream::Mit(settings)) => mit::start_following(shared, settings).await?,
         Some(Upstream::Native { address, name }) => {
             native::follow(shared, native::Dialer::new(shared, address, name.as_deref())?)?;
+            config
+                .verify_every
+                .into_iter()
+                .for_each(|interval| shared.spawn(verify::periodically(shared.clone(), interval)));
         }
-        None => shared.store.lead()?,
+        None => {
+            shared.store.lead()?;
+            shared.spawn_blocking(native::watch_former_upstream);
+        }
     }
+    if config.upstream.is_some() {
+        shared.ledger.own(|own| own.rival = None);
+    }
+    if !matches!(config.upstream, Some(Upstream::Native { .. })) {
+        shared.ledger.own(|own| own.verification = None);
+    }
+    shared.spawn(warn_of_expiry(shared.clone()));
     if let (None | Some(Upstream::Mit(_)), Ok(identity)) = (&config.upstream, shared.identity()) {
         // This is the topmost kreplica host. A promoted one keeps its offset, so the realm's clock goes on.
         shared.store.change_sharing(|sharing| sharing.origin = Origin(identity.name.clone()))?;
@@ -182,7 +179,19 @@ async fn tidy_periodically(shared: Arc<Shared>) {
     }
 }
 
+async fn warn_of_expiry(shared: Arc<Shared>) {
+    loop {
+        alerts::certificate_warning(shared.certificate_expires())
+            .inspect(|warning| tracing::warn!("{warning}"));
+        tokio::time::sleep(Duration::from_secs(86400)).await;
+    }
+}
+
 impl Shared {
+    pub fn certificate_expires(&self) -> Option<Timestamp> {
+        self.identity.lock().as_ref().map(|identity| identity.expires)
+    }
+
     pub fn identity(&self) -> Result<Identity> {
         let identity = self.identity.lock().clone();
         identity.context(
@@ -222,6 +231,7 @@ impl Shared {
     }
 
     fn tidy(&self) {
+        self.gather_alerts();
         if let Err(error) =
             self.store.clear_stale_readers().and_then(|()| self.store.sync_counters())
         {

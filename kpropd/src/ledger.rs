@@ -32,12 +32,60 @@ pub(crate) struct Own {
     /// An update of a stock primary that only a fresh dump can put right.
     pub needs_fresh_dump: Option<String>,
     pub lockout_events: Vec<LockoutEvent>,
+    pub verification: Option<Verification>,
+    /// The native upstream that was last followed. After a promotion it is the old primary.
+    pub followed: Option<Followed>,
+    pub rival: Option<Rival>,
+}
+
+/// A comparison with the upstream.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Verification {
+    /// When it ended, in seconds since 1970.
+    pub time: u32,
+    /// The serial that it was made at.
+    pub serial: u32,
+    /// How many records differed.
+    pub differing: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Followed {
+    pub address: String,
+    pub name: String,
+}
+
+/// A replica of this primary that has said that it was promoted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Rival {
+    pub name: String,
+    fork: Option<[u32; 3]>,
+}
+
+impl Rival {
+    pub fn new(name: String, fork: Option<Position>) -> Self {
+        Self { name, fork: fork.map(to_words) }
+    }
+
+    /// The last position that both share, if their logs reach back to it.
+    pub fn fork(&self) -> Option<Position> {
+        self.fork.map(from_words)
+    }
+}
+
+fn to_words(position: Position) -> [u32; 3] {
+    [position.serial.0, position.seconds.0, position.microseconds]
+}
+
+fn from_words([serial, seconds, microseconds]: [u32; 3]) -> Position {
+    Position { serial: Serial(serial), seconds: Timestamp(seconds), microseconds }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Replica {
     position: [u32; 3],
+    pub alerts: Vec<String>,
     pub last_contact: u32,
     pub resyncs: Vec<Resync>,
 }
@@ -91,12 +139,11 @@ impl LockoutEvent {
 
 impl Replica {
     pub fn position(&self) -> Position {
-        let [serial, seconds, microseconds] = self.position;
-        Position { serial: Serial(serial), seconds: Timestamp(seconds), microseconds }
+        from_words(self.position)
     }
 
     pub fn heard_at(&mut self, position: Position) {
-        self.position = [position.serial.0, position.seconds.0, position.microseconds];
+        self.position = to_words(position);
         self.last_contact = Timestamp::now().0;
     }
 }

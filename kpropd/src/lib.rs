@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod alerts;
 mod allow;
 pub mod certs;
 mod commits;
@@ -12,19 +13,24 @@ mod config;
 mod control;
 mod daemon;
 pub mod doctor;
+pub mod failover;
 mod folder;
 mod gate;
 mod ledger;
 mod lockouts;
+mod metrics;
 pub mod mit;
 mod native;
 mod observe;
 pub mod status;
+mod supervise;
 mod text;
 mod tls;
+pub mod verify;
 
 pub use allow::Allow;
 pub use config::{
     Config, IpropListen, IpropUpstream, Lifetime, Listen, MitUpstream, Pushes, ResyncExt, Upstream,
 };
 pub use daemon::Daemon;
+pub use text::read_lines;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use kreplica_dump::{Format, Position, Serial, Timestamp};
 use kreplica_store::LoadReport;
 
+use crate::alerts;
 use crate::daemon::Shared;
 use crate::ledger::Resync;
 
@@ -20,6 +21,13 @@ pub(crate) struct Live {
     pub failed_push: Option<String>,
     /// Why the connection for shared lockout is down.
     pub sharing_failure: Option<String>,
+    /// Why the last scheduled verification could not be done.
+    pub verify_failure: Option<String>,
+    pub reload_failure: Option<String>,
+    /// The former upstream, while it answers as a primary.
+    pub old_primary: Option<String>,
+    /// What is reported upstream: this host's alerts, and those of its replicas.
+    pub alerts: Vec<String>,
 }
 
 /// A dump that a stock primary has been asked for.
@@ -68,6 +76,7 @@ impl Shared {
         self.ledger.own(|own| {
             Resync::add_to(&mut own.resyncs, reason, format);
             (own.last_contact, own.needs_fresh_dump) = (Timestamp::now().0, None);
+            own.verification.take_if(|last| last.differing > 0);
         });
     }
 
@@ -75,6 +84,19 @@ impl Shared {
     pub fn note_failure(&self, upstream: &str, error: &anyhow::Error, wait: Duration) {
         tracing::warn!("cannot follow {upstream}: {error:#}; trying again in {wait:?}");
         self.set_link(UpstreamLink::Failed(format!("{error:#}")));
+    }
+
+    pub fn gather_alerts(&self) {
+        let entries = self.ledger.entries();
+        let mut all =
+            alerts::of(self.store.database_name(), &entries.own, self.certificate_expires());
+        for (name, replica) in entries.replicas {
+            if self.allowed.borrow().contains(&name) {
+                all.extend(replica.alerts.iter().map(|alert| format!("{name}: {alert}")));
+            }
+        }
+        all.truncate(alerts::MAX_REPORTED);
+        self.live.lock().alerts = all;
     }
 
     pub fn presence(self: &Arc<Self>, name: &str) -> Presence {

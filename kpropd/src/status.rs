@@ -2,8 +2,6 @@
 //!
 //! Times are seconds since 1970. The JSON form is a public interface: fields are only added.
 
-use std::path::Path;
-
 use anyhow::Result;
 use kreplica_dump::{Serial, Timestamp};
 use kreplica_iprop::Kind;
@@ -11,11 +9,12 @@ use kreplica_lockout::Mode;
 use kreplica_store::{Role, Snapshot, Store};
 use serde::{Deserialize, Serialize};
 
+use crate::alerts;
 use crate::control::{self, Request};
 use crate::daemon::Shared;
 use crate::folder::Folder;
-use crate::ledger::{self, Entries};
-pub use crate::ledger::{LockoutEvent, Resync};
+use crate::ledger::{self, Entries, Own};
+pub use crate::ledger::{LockoutEvent, Resync, Verification};
 use crate::observe::{Live, UpstreamLink};
 
 /// A replica whose oldest missing update is older than this is unhealthy.
@@ -49,6 +48,8 @@ pub struct Status {
     pub certificate_expires: Option<u32>,
     /// The link to the upstream.
     pub upstream: Option<UpstreamStatus>,
+    /// The last comparison with the upstream.
+    pub last_verification: Option<Verification>,
     /// The hosts that follow this one.
     pub replicas: Vec<ReplicaStatus>,
     /// Whether there are no problems.
@@ -97,18 +98,21 @@ pub struct ReplicaStatus {
 
 /// The recent locks and unlocks in the ledger, oldest first.
 pub fn lockout_events(store: &Store) -> Vec<LockoutEvent> {
-    let from_ledger =
-        || Folder::of(store.database_name()).read_ledger().unwrap_or_default().own.lockout_events;
-    control::ask(store.database_name(), &Request::LockoutEvents).unwrap_or_else(|_| from_ledger())
+    own_ledger(store).lockout_events
+}
+
+pub(crate) fn own_ledger(store: &Store) -> Own {
+    let from_ledger = || Folder::of(store.database_name()).read_ledger().unwrap_or_default().own;
+    control::ask(store.database_name(), &Request::OwnLedger).unwrap_or_else(|_| from_ledger())
 }
 
 impl Status {
     /// Asks the store's daemon, or reads the store and the ledger if none answers.
     pub fn of(store: &Store) -> Result<Self> {
-        let database_name: &Path = store.database_name();
+        let database_name = store.database_name();
         control::ask(database_name, &Request::Status).or_else(|_| {
             let entries = Folder::of(database_name).read_ledger().unwrap_or_default();
-            Self::compile(&store.snapshot()?, entries, None)
+            Self::compile(store, entries, None, None)
         })
     }
 
@@ -118,12 +122,16 @@ impl Status {
         entries.replicas.retain(|name, _| {
             shared.allowed.borrow().contains(name) || crate::mit::is_fed(shared, name)
         });
-        let mut status = Self::compile(&shared.store.snapshot()?, entries, Some(&live))?;
-        status.certificate_expires = shared.identity().ok().map(|identity| identity.expires.0);
-        Ok(status)
+        Self::compile(&shared.store, entries, Some(&live), shared.certificate_expires())
     }
 
-    fn compile(snapshot: &Snapshot, mut entries: Entries, live: Option<&Live>) -> Result<Self> {
+    fn compile(
+        store: &Store,
+        mut entries: Entries,
+        live: Option<&Live>,
+        certificate_expires: Option<Timestamp>,
+    ) -> Result<Self> {
+        let snapshot = &store.snapshot()?;
         let state = snapshot.state();
         let mut status = Self {
             role: match state.role {
@@ -140,7 +148,8 @@ impl Status {
             lockout_mode: state.sharing.mode.to_string(),
             clock_offset: state.sharing.clock_offset as f64 / 1e6,
             daemon_running: live.is_some(),
-            certificate_expires: None,
+            certificate_expires: certificate_expires.map(|time| time.0),
+            last_verification: entries.own.verification,
             upstream: None,
             replicas: Vec::new(),
             healthy: true,
@@ -152,6 +161,15 @@ impl Status {
         }
         if live.is_none() && state.role != Role::Standalone {
             status.problem("the daemon is not running, or does not answer".into());
+        }
+        let alerts = alerts::of(store.database_name(), &entries.own, certificate_expires);
+        status.warnings.extend(
+            alerts::certificate_warning(certificate_expires)
+                .filter(|warning| !alerts.contains(warning)),
+        );
+        status.warnings.extend(live.and_then(|live| live.verify_failure.clone()));
+        if state.role == Role::Primary {
+            status.check_for_other_primary(&entries.own, live);
         }
         if let Role::Replica { upstream, primary } = &state.role {
             let link = live.map(|live| &live.upstream);
@@ -196,7 +214,10 @@ impl Status {
                 last_full_resync: entries.own.resyncs.pop(),
             });
         }
+        let reload_failure = live.and_then(|live| live.reload_failure.clone());
+        alerts.into_iter().chain(reload_failure).for_each(|problem| status.problem(problem));
         for (name, replica) in entries.replicas {
+            replica.alerts.iter().for_each(|alert| status.problem(format!("{name}: {alert}")));
             let connected =
                 live.and_then(|live| live.replicas.get(&name)).is_some_and(|&streams| streams > 0);
             let replica = ReplicaStatus::compile(snapshot, name, replica, connected)?;
@@ -213,6 +234,18 @@ impl Status {
             status.replicas.push(replica);
         }
         Ok(status)
+    }
+
+    fn check_for_other_primary(&mut self, own: &Own, live: Option<&Live>) {
+        if let Some(rival) = &own.rival {
+            let own_changes = rival.fork().map(|fork| self.serial.saturating_sub(fork.serial.0));
+            let count =
+                own_changes.map_or("an unknown number of".into(), |count| count.to_string());
+            self.problem(format!("{} was promoted, and this host has {count} changes that it lacks; run `kreplica demote` here", rival.name));
+        }
+        if let Some(name) = live.and_then(|live| live.old_primary.as_ref()) {
+            self.problem(format!("the old primary {name} is running; run `kreplica demote` there"));
+        }
     }
 
     fn problem(&mut self, problem: String) {

@@ -1,8 +1,8 @@
 use anyhow::Result;
-use kreplica_store::Role;
+use kreplica_kpropd::failover;
 
 use crate::database::Database;
-use crate::report::say;
+use crate::report::{self, say};
 
 /// Make this replica the primary
 #[derive(clap::Args)]
@@ -11,7 +11,7 @@ pub struct Promote {
     database: Database,
 }
 
-/// Let this primary follow another
+/// Make this primary read-only and ready to follow, and save its own changes to a dump
 #[derive(clap::Args)]
 pub struct Demote {
     #[command(flatten)]
@@ -20,17 +20,25 @@ pub struct Demote {
 
 impl Promote {
     pub fn run(self) -> Result<()> {
-        self.database.open()?.change_role(|_| Ok(Role::Primary))?;
-        Ok(say!("this store is now the primary; run `kreplica serve` without --follow")?)
+        let store = self.database.open()?;
+        failover::promote(&store)?;
+        let state = store.state()?;
+        if state.has_short_policies {
+            report::warn("its policies came without their lockout fields; set those again");
+        }
+        let serial = state.history.head.serial;
+        Ok(say!(
+            "this store is the primary, at serial {serial}; take `follow` out of its daemon's settings, and point the replicas here"
+        )?)
     }
 }
 
 impl Demote {
     pub fn run(self) -> Result<()> {
-        let store = self.database.open()?;
-        if store.state()?.role == Role::Primary {
-            store.change_role(|_| Ok(Role::Standalone))?;
-        }
-        Ok(say!("this store can now follow a primary; run `kreplica serve` with --follow")?)
+        match failover::demote(&self.database.open()?)? {
+            Some(saved) => say!("{saved}"),
+            None => say!("the new primary has every change that was made here"),
+        }?;
+        Ok(say!("this store is now read-only; run `kreplica serve` with --follow")?)
     }
 }

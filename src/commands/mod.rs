@@ -18,6 +18,7 @@ mod serve;
 mod standing;
 mod status;
 pub mod tabdump;
+mod verify;
 
 use anyhow::Result;
 
@@ -34,6 +35,7 @@ pub enum Command {
     Certs(certs::Certs),
     Serve(serve::Serve),
     Status(status::Status),
+    Verify(verify::Verify),
     Promote(failover::Promote),
     Demote(failover::Demote),
     Doctor(doctor::Doctor),
@@ -57,6 +59,7 @@ impl Command {
             Self::Status(command) => return command.run(),
             Self::Doctor(command) => return command.run(),
             Self::Rcache(command) => return command.run(),
+            Self::Verify(command) => return command.run(),
             Self::Check(command) => return command.run(),
             Self::Diff(command) => return command.run(),
             Self::Tabdump(command) => command.run(),

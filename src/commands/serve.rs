@@ -1,21 +1,32 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
+use clap::{CommandFactory, Parser};
 use kreplica_kpropd::{Allow, Config, Daemon, IpropListen, Listen, ResyncExt, Upstream};
+use kreplica_lockout::Seconds;
 
 use crate::database::Database;
+use crate::settings;
 
 /// Run the daemon: a primary with --listen, a replica with --follow, a relay with both
-#[derive(clap::Args)]
+#[derive(Parser)]
+#[command(args_override_self = true)]
 pub struct Serve {
     #[command(flatten)]
     database: Database,
+    /// Read these long options from a file, one `name = value` a line; the command line wins
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Follow this kreplica daemon
     #[arg(long, value_name = "HOST:PORT")]
     follow: Option<String>,
     /// The name in the upstream's certificate [default: HOST]
     #[arg(long, value_name = "NAME", requires = "follow")]
     upstream_name: Option<String>,
+    /// How often to compare the data with the upstream's, or 0 for never
+    #[arg(long, value_name = "TIME", default_value = "6h")]
+    verify_every: Seconds,
     #[command(flatten)]
     downstream: Downstream,
 }
@@ -47,6 +58,9 @@ pub struct Downstream {
     /// The port of their kpropd, for full resyncs
     #[arg(long, value_name = "PORT", default_value_t = kreplica_iprop::mit::kprop::PORT)]
     kprop_port: u16,
+    /// Serve /metrics for Prometheus, /healthz and /readyz at this address and port, with no authentication
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<String>,
     /// Withhold the extended full resync, as a server from before lockout policies does
     #[arg(long)]
     no_resync_ext: bool,
@@ -54,10 +68,34 @@ pub struct Downstream {
 
 impl Serve {
     pub fn run(self) -> Result<()> {
+        let Some(file) = self.config.clone() else {
+            return Daemon::start(self.config()?)?.run_until_signalled(|| Ok(()), || Ok(None));
+        };
+        let read = || Self::with_file(&file)?.config();
+        Daemon::start(read()?)?.run_until_signalled(|| Ok(()), || read().map(Some))
+    }
+
+    /// The file's options, and then those of `kreplica serve ...`.
+    fn with_file(file: &Path) -> Result<Self> {
+        let from_file = settings::read(file, &Self::command())?;
+        let arguments =
+            ["serve".into()].into_iter().chain(from_file).chain(std::env::args_os().skip(2));
+        Self::try_parse_from(arguments).map_err(|error| {
+            let text = error.to_string();
+            anyhow!(
+                "{}: {}",
+                file.display(),
+                text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ")
+            )
+        })
+    }
+
+    fn config(self) -> Result<Config> {
         let upstream =
             self.follow.map(|address| Upstream::Native { address, name: self.upstream_name });
-        let config = self.downstream.config(&self.database, upstream)?;
-        Daemon::start(config)?.run_until_signalled(|| Ok(()))
+        let verify_every =
+            Some(Duration::from_secs(self.verify_every.0.into())).filter(|time| !time.is_zero());
+        Ok(Config { verify_every, ..self.downstream.config(&self.database, upstream)? })
     }
 }
 
@@ -82,6 +120,8 @@ impl Downstream {
             iprop_listen,
             upstream,
             tls: self.tls,
+            metrics: self.metrics,
+            verify_every: None,
             listen: self.listen.map(|address| Listen { address, allow }),
             resync_ext: if self.no_resync_ext { ResyncExt::Withheld } else { ResyncExt::Offered },
         })

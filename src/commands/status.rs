@@ -1,6 +1,6 @@
 use anyhow::Result;
 use kreplica_dump::Timestamp;
-use kreplica_kpropd::status::{self, Resync};
+use kreplica_kpropd::status::{self, Resync, Verification};
 
 use crate::database::Database;
 use crate::report::{Outcome, say};
@@ -41,6 +41,9 @@ fn show(status: &status::Status) -> Result<()> {
             upstream.lag_updates.map(|lag| format!(", {lag} updates behind")).unwrap_or_default();
         say!("upstream      {}: {}{lag}", upstream.name, link(upstream.connected))?;
         show_history(upstream.last_contact.unwrap_or(0), upstream.last_full_resync.as_ref())?;
+    }
+    if let Some(Verification { time, serial, differing }) = status.last_verification {
+        say!("verified      {} at serial {serial}: {differing} records differed", Timestamp(time))?;
     }
     for replica in &status.replicas {
         let status::ReplicaStatus { name, serial, lag_updates, lag_seconds, .. } = replica;

@@ -105,14 +105,17 @@ impl Kpropd {
 
     fn serve(self, mode: Mode) -> Result<()> {
         let pid_file = self.pid_file.clone().filter(|_| mode != Mode::Inetd);
-        let outcome = Daemon::start(self.config(mode)?)?.run_until_signalled(|| {
-            if let Some(path) = &pid_file {
-                std::fs::write(path, format!("{}\n", std::process::id()))
-                    .with_context(|| path.display().to_string())?;
-            }
-            say!("ready")?;
-            if mode == Mode::Background { detach_output() } else { Ok(()) }
-        });
+        let outcome = Daemon::start(self.config(mode)?)?.run_until_signalled(
+            || {
+                if let Some(path) = &pid_file {
+                    std::fs::write(path, format!("{}\n", std::process::id()))
+                        .with_context(|| path.display().to_string())?;
+                }
+                say!("ready")?;
+                if mode == Mode::Background { detach_output() } else { Ok(()) }
+            },
+            || Ok(None),
+        );
         pid_file.map(std::fs::remove_file);
         outcome
     }

@@ -19,6 +19,7 @@ mod sharing;
 mod snapshot;
 mod state;
 mod transaction;
+mod verify;
 mod watch;
 
 use std::path::{Path, PathBuf};

@@ -147,7 +147,11 @@ impl Transaction<'_> {
     pub fn apply(&mut self, update: &Update) -> Result<()> {
         self.check_author()?;
         self.log.append(&mut self.txn, &mut self.state, update)?;
-        match &update.change {
+        self.apply_unlogged(&update.change)
+    }
+
+    pub(crate) fn apply_unlogged(&mut self, change: &Change) -> Result<()> {
+        match change {
             Change::Put(record) => self
                 .write(record, &LocalState::default(), Overwrite::NOTHING, Place::Anywhere)
                 .map(drop),

@@ -11,6 +11,7 @@ use tonic::transport::Endpoint;
 
 use super::proto::replication_client::ReplicationClient;
 use crate::daemon::Shared;
+use crate::ledger::Followed;
 
 pub(super) type Client = ReplicationClient<tonic::transport::Channel>;
 
@@ -38,6 +39,10 @@ impl Dialer {
         crate::certs::check_name(name)?;
         let label = if name == host { address.into() } else { format!("{name} ({address})") };
         Ok(Self { address: address.into(), name: ServerName::try_from(name)?.to_owned(), label })
+    }
+
+    pub(super) fn upstream(&self) -> Followed {
+        Followed { address: self.address.clone(), name: self.name.to_str().to_ascii_lowercase() }
     }
 
     pub(super) async fn connect(&self, shared: &Shared) -> Result<Client> {

@@ -14,7 +14,7 @@ use tonic::{Code, Streaming};
 
 use super::dial::{Client, Dialer};
 use super::proto::{Batch, Progress, ResyncRequest};
-use super::{PATIENCE, describe, snapshot};
+use super::{PATIENCE, describe, history, snapshot};
 use crate::daemon::Shared;
 use crate::observe::UpstreamLink;
 
@@ -75,7 +75,10 @@ impl Follower {
     /// Applies updates until the upstream asks for a full resync, and gives its reason.
     fn take_updates(&mut self, client: &mut Client, just_resynced: &mut bool) -> Result<String> {
         let (shared, label) = (&self.shared, &self.dialer.label);
-        let at = |position: Position| Progress { position: Some(position.into()) };
+        let at = |position: Position| Progress {
+            position: Some(position.into()),
+            alerts: shared.live.lock().alerts.clone(),
+        };
         let start = shared.store.state()?.history.head;
         let (progress, reports) = watch::channel(at(start));
         let call = client.get_updates(WatchStream::new(reports));
@@ -111,9 +114,10 @@ impl Follower {
                 || Some(shared.store.state()?.history.head.into()) == progress.borrow().position;
             ensure!(is_in_step, "this store's log was reset");
             // Answers a heartbeat too.
-            progress.send_modify(|_| {});
+            progress.send_modify(|progress| progress.alerts.clone_from(&shared.live.lock().alerts));
             if !matches!(shared.live.lock().upstream, UpstreamLink::Following(_)) {
                 tracing::info!("following {label} from {start}");
+                shared.ledger.own(|own| own.followed = Some(self.dialer.upstream()));
             }
             shared.set_link(UpstreamLink::Following(
                 batch.head.map(|head| Position::from(head).serial),
@@ -125,6 +129,7 @@ impl Follower {
 
     fn resync(&self, client: &mut Client, reason: &str, fallback: Fallback) -> Result<()> {
         let shared = &self.shared;
+        history::save_if_ahead(shared, client)?;
         let position = Some(shared.store.state()?.history.head.into());
         let request = ResyncRequest { highest_version: HIGHEST_IPROPX_VERSION, position };
         let answer = match shared.wait(PATIENCE, client.full_resync_ext(request))? {
@@ -139,6 +144,7 @@ impl Follower {
         let received = snapshot::receive(shared, answer.map_err(describe)?.into_inner());
         let (format, report) = received.context("the full resync failed, and changed nothing")?;
         shared.note_resync(reason, format, report);
+        shared.gather_alerts();
         Ok(())
     }
 }

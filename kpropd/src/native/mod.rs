@@ -2,16 +2,20 @@
 
 mod dial;
 mod follower;
+mod history;
 mod listener;
 mod lockout;
 mod service;
 mod snapshot;
+mod verify;
 
 use std::time::Duration;
 
 pub(crate) use dial::Dialer;
 pub(crate) use follower::follow;
+pub(crate) use history::watch_former_upstream;
 pub(crate) use listener::serve;
+pub(crate) use verify::compare;
 
 /// How often a server with nothing to say sends an empty batch.
 const HEARTBEAT: Duration = Duration::from_secs(5);

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use kreplica_dump::{Format, Position};
+use kreplica_dump::{Escaped, Format, Position};
 use kreplica_store::{Backlog, Role};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -14,11 +14,13 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::listener::Peer;
 use super::proto::replication_server::Replication;
-use super::proto::{Batch, LockoutReport, LockoutState, Progress, ResyncRequest, SnapshotPart};
-use super::{HEARTBEAT, describe, lockout, snapshot};
-use crate::ResyncExt;
+use super::proto::{Batch, LocateRequest, Location, LockoutReport, LockoutState, Progress};
+use super::proto::{ResyncRequest, SnapshotPart, VerifyPart, VerifyRequest};
+use super::{HEARTBEAT, describe, history, lockout, snapshot, verify};
 use crate::daemon::Shared;
+use crate::{ResyncExt, alerts};
 
+const MAX_ALERT_BYTES: usize = 1024;
 const BATCH_BYTES: usize = 512 << 10;
 
 pub(super) struct Service(pub Arc<Shared>);
@@ -30,6 +32,7 @@ type Replies<T> = ReceiverStream<Result<T, Status>>;
 impl Replication for Service {
     type GetUpdatesStream = Replies<Batch>;
     type ShareLockoutStream = Replies<LockoutState>;
+    type VerifyStream = Replies<VerifyPart>;
     type FullResyncStream = Replies<SnapshotPart>;
     type FullResyncExtStream = Replies<SnapshotPart>;
 
@@ -65,6 +68,22 @@ impl Replication for Service {
         let format =
             if request.get_ref().highest_version == 0 { Format::Iprop } else { Format::Ipropx };
         Ok(self.resync(name, request.into_inner(), format))
+    }
+
+    async fn verify(
+        &self,
+        request: Request<VerifyRequest>,
+    ) -> Result<Response<Replies<VerifyPart>>, Status> {
+        let name = self.authorize(&request)?;
+        Ok(self
+            .stream(name, |shared, _, outbox| verify::answer(shared, request.into_inner(), outbox)))
+    }
+
+    async fn locate(&self, request: Request<LocateRequest>) -> Result<Response<Location>, Status> {
+        let name = self.authorize(&request)?;
+        history::answer(&self.0, name, request.into_inner())
+            .map(Response::new)
+            .map_err(|error| Status::aborted(format!("{error:#}")))
     }
 
     async fn share_lockout(
@@ -148,13 +167,21 @@ async fn feed(
     let mut next_position = async || match progress.message().await.map_err(describe)? {
         Some(message) => {
             let position = Position::from(message.position.unwrap_or_default());
-            shared.ledger.replica(&name, |replica| replica.heard_at(position));
+            let printable = |alert: &String| {
+                Escaped(&alert.as_bytes()[..alert.len().min(MAX_ALERT_BYTES)]).to_string()
+            };
+            shared.ledger.replica(&name, |replica| {
+                replica.heard_at(position);
+                replica.alerts =
+                    message.alerts.iter().take(alerts::MAX_REPORTED).map(printable).collect();
+            });
             Ok(position)
         }
         None => bail!("it closed the stream"),
     };
     let start = next_position().await?;
     tracing::info!("{name} connected at {start}");
+    shared.ledger.own(|own| drop(own.rival.take_if(|rival| rival.name == name)));
     let listen = async {
         loop {
             next_position().await?;

@@ -1,0 +1,167 @@
+//! The status over HTTP: Prometheus's text format, and routes for health and readiness.
+//!
+//! It has no authentication, so it tells only what status does, which holds no key or record.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use hyper::server::conn::http1;
+use hyper::{Method, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
+
+use crate::daemon::Shared;
+use crate::gate;
+use crate::status::{ReplicaStatus, Resync, Status};
+
+pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
+    loop {
+        let (socket, _, probation) = shared.gate.accept(&listener).await;
+        let source = shared.clone();
+        let service = hyper::service::service_fn(move |request: hyper::Request<_>| {
+            let (shared, path) = (source.clone(), request.uri().path().to_owned());
+            let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+            async move {
+                let answer = tokio::task::spawn_blocking(move || {
+                    route(&shared, if is_read { &path } else { "" })
+                })
+                .await;
+                let (code, text) =
+                    answer.unwrap_or((StatusCode::INTERNAL_SERVER_ERROR, String::new()));
+                let mut response = Response::new(text);
+                *response.status_mut() = code;
+                let kind = hyper::header::HeaderValue::from_static(
+                    "text/plain; version=0.0.4; charset=utf-8",
+                );
+                response.headers_mut().insert(hyper::header::CONTENT_TYPE, kind);
+                Ok::<_, Infallible>(response)
+            }
+        });
+        shared.spawn(async move {
+            // A client never stops being a stranger, and one that fails harms only itself.
+            let _probation = probation;
+            let _ = http1::Builder::new()
+                .keep_alive(false)
+                .max_buf_size(gate::MAX_BYTES)
+                .serve_connection(TokioIo::new(socket), service)
+                .await;
+        });
+    }
+}
+
+fn route(shared: &Shared, path: &str) -> (StatusCode, String) {
+    let answer = match path {
+        "/metrics" => Status::of_daemon(shared).map(|status| Ok(render(&status))),
+        "/health" | "/healthz" => Status::of_daemon(shared).map(|status| {
+            if status.healthy { Ok("healthy\n".into()) } else { Err(status.problems.join("\n")) }
+        }),
+        "/ready" | "/readyz" => shared
+            .store
+            .state()
+            .map(|state| {
+                if state.has_data() {
+                    Ok("ready\n".into())
+                } else {
+                    Err("the first full resync has not ended".into())
+                }
+            })
+            .map_err(Into::into),
+        _ => return (StatusCode::NOT_FOUND, "GET /metrics, /healthz or /readyz\n".into()),
+    };
+    match answer.unwrap_or_else(|error| Err(format!("{error:#}"))) {
+        Ok(text) => (StatusCode::OK, text),
+        Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause + "\n"),
+    }
+}
+
+fn render(status: &Status) -> String {
+    let mut text = String::new();
+    let mut family = |name: &str, help: &str, samples: Vec<(String, u64)>| {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        text += &format!("# HELP kreplica_{name} {help}\n# TYPE kreplica_{name} {kind}\n");
+        text.extend(
+            samples.iter().map(|(labels, value)| format!("kreplica_{name}{labels} {value}\n")),
+        );
+    };
+    let (upstream, verified) = (status.upstream.as_ref(), status.last_verification);
+    let time = |resync: &Option<Resync>| resync.as_ref().map(|resync| u64::from(resync.time));
+    let own: [(_, _, Option<u64>); 15] = [
+        ("healthy", "1 if status reports no problem.", Some(status.healthy.into())),
+        ("problems", "The problems that status reports.", Some(status.problems.len() as u64)),
+        ("warnings", "The warnings that status reports.", Some(status.warnings.len() as u64)),
+        ("serial", "The serial of the newest update.", Some(status.serial.into())),
+        ("principals", "Principals in the store.", Some(status.principals)),
+        ("policies", "Policies in the store.", Some(status.policies)),
+        ("log_bytes", "The size of the log.", Some(status.log_bytes)),
+        (
+            "full_resyncs_total",
+            "Full resyncs that this store has taken.",
+            Some(status.full_resyncs),
+        ),
+        (
+            "certificate_expiry_timestamp_seconds",
+            "When the TLS certificate expires.",
+            status.certificate_expires.map(Into::into),
+        ),
+        (
+            "verify_timestamp_seconds",
+            "When it was last compared with its upstream.",
+            verified.map(|last| last.time.into()),
+        ),
+        (
+            "verify_differing_records",
+            "Records that differed then.",
+            verified.map(|last| last.differing),
+        ),
+        (
+            "upstream_connected",
+            "1 if the link to the upstream is up.",
+            upstream.map(|link| link.connected.into()),
+        ),
+        (
+            "upstream_lag_updates",
+            "Announced updates that this store lacks.",
+            upstream.and_then(|link| link.lag_updates).map(Into::into),
+        ),
+        (
+            "upstream_contact_timestamp_seconds",
+            "When the upstream was last heard.",
+            upstream.and_then(|link| link.last_contact).map(Into::into),
+        ),
+        (
+            "upstream_resync_timestamp_seconds",
+            "When the last full resync ended.",
+            upstream.and_then(|link| time(&link.last_full_resync)),
+        ),
+    ];
+    family("role", "1 for this host's role.", vec![(label("role", &status.role), 1)]);
+    for (name, help, value) in own {
+        family(name, help, value.map(|value| (String::new(), value)).into_iter().collect());
+    }
+    let mut each = |name, help, value: &dyn Fn(&ReplicaStatus) -> Option<u64>| {
+        let sample =
+            |replica: &ReplicaStatus| Some((label("replica", &replica.name), value(replica)?));
+        family(name, help, status.replicas.iter().filter_map(sample).collect());
+    };
+    each("replica_connected", "1 if its link is up.", &|replica| Some(replica.connected.into()));
+    each("replica_lag_updates", "Updates that it has not confirmed.", &|replica| {
+        Some(replica.lag_updates.into())
+    });
+    each("replica_lag_seconds", "The age of the oldest of those.", &|replica| {
+        Some(replica.lag_seconds.into())
+    });
+    each("replica_contact_timestamp_seconds", "When it was last heard.", &|replica| {
+        Some(replica.last_contact.into())
+    });
+    each("replica_resync_timestamp_seconds", "When its last full resync ended.", &|replica| {
+        time(&replica.last_full_resync)
+    });
+    text
+}
+
+fn label(name: &str, value: &str) -> String {
+    format!(
+        "{{{name}=\"{}\"}}",
+        value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")
+    )
+}

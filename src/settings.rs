@@ -1,0 +1,50 @@
+//! The file that holds a command's long options, one `name = value` a line.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{ArgAction, Command};
+
+/// The file's lines as arguments of `command`.
+pub fn read(path: &Path, command: &Command) -> Result<Vec<OsString>> {
+    let (mut arguments, mut seen) = (Vec::new(), Vec::new());
+    for (number, line) in kreplica_kpropd::read_lines(path)? {
+        let mut add = || {
+            let (name, value) = line.split_once('=').context("a setting is `name = value`")?;
+            let name = name.trim().trim_start_matches('-').replace('_', "-").to_lowercase();
+            let value = value.trim();
+            let value =
+                value.strip_prefix('"').and_then(|value| value.strip_suffix('"')).unwrap_or(value);
+            let option = command
+                .get_arguments()
+                .find(|option| option.get_long() == Some(&name) && name != "config");
+            let option = option.with_context(|| {
+                format!(
+                    "there is no setting {name:?}; they are the long options of `kreplica serve`"
+                )
+            })?;
+            ensure!(!value.is_empty(), "{name} has no value");
+            if matches!(option.get_action(), ArgAction::Append) {
+                arguments.extend(
+                    value
+                        .split([',', ' ', '\t'])
+                        .filter(|item| !item.is_empty())
+                        .map(|item| format!("--{name}={item}").into()),
+                );
+                return Ok(());
+            }
+            ensure!(!seen.contains(&name), "{name} is set twice");
+            match (option.get_action(), value) {
+                (ArgAction::SetTrue, "true") => arguments.push(format!("--{name}").into()),
+                (ArgAction::SetTrue, "false") => {}
+                (ArgAction::SetTrue, _) => bail!("{name} is true or false"),
+                _ => arguments.push(format!("--{name}={value}").into()),
+            }
+            seen.push(name);
+            Ok(())
+        };
+        add().with_context(|| format!("{}:{number}", path.display()))?;
+    }
+    Ok(arguments)
+}

@@ -1,0 +1,63 @@
+//! What comparing two stores needs: the replicated bytes, and a way to put them right.
+
+use std::collections::BTreeSet;
+
+use kreplica_dump::Position;
+use kreplica_iprop::{Change, Kind, Name};
+
+use crate::row::Row;
+use crate::{Author, Backlog, Error, Result, Snapshot, Store};
+
+/// The most memory that a set of changed names may take.
+const MAX_NAMES_BYTES: usize = 16 << 20;
+
+impl Snapshot {
+    /// Lends each record's kind, name and replicated body to `visit`, in the order of a dump.
+    pub fn for_each_body<E: From<Error>>(
+        &self,
+        mut visit: impl FnMut(Kind, &[u8], &[u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for kind in Kind::ALL {
+            for entry in self.store.0.tables.of(kind).iter(&self.txn).map_err(Error::from)? {
+                let (name, value) = entry.map_err(Error::from)?;
+                visit(kind, name, Row::decode(name, value)?.body)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The records that were changed after `position`. `None` if the log does not reach back to
+    /// it, or they are too many to hold.
+    pub fn names_changed_after(&self, mut position: Position) -> Result<Option<BTreeSet<Name>>> {
+        let (mut names, mut bytes) = (BTreeSet::new(), 0);
+        while bytes < MAX_NAMES_BYTES {
+            let Backlog::Updates(updates) = self.updates_after(position, 1 << 20)? else { break };
+            let Some(last) = updates.last() else { return Ok(Some(names)) };
+            position = last.position;
+            for name in updates.iter().map(|update| update.change.name()) {
+                if names.insert(name.clone()) {
+                    bytes += name.as_bytes().len() + size_of::<Name>();
+                }
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Store {
+    /// Gives records of a replica the contents that they should have had at `position`, without
+    /// logging that. One that an update has replaced since is left alone, and so is local state.
+    ///
+    /// False if nothing was done, because the log no longer reaches back to `position`.
+    pub fn mend(&self, position: Position, changes: &[Change]) -> Result<bool> {
+        let mut transaction = self.begin(Author::Upstream)?;
+        // No commit can come between this snapshot and the transaction, which holds the lock.
+        let Some(replaced) = self.snapshot()?.names_changed_after(position)? else {
+            return Ok(false);
+        };
+        for change in changes.iter().filter(|change| !replaced.contains(change.name())) {
+            transaction.apply_unlogged(change)?;
+        }
+        transaction.commit().map(|_| true)
+    }
+}
