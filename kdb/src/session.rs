@@ -16,6 +16,9 @@ use crate::failure::{Failure, Result};
 use crate::registry;
 use crate::staging::Staging;
 
+/// In the mask of every record that `kdb5_util load` puts.
+const KADM5_LOAD: u32 = 0x20_0000;
+
 /// One C context's use of the database.
 pub struct Session {
     database_name: PathBuf,
@@ -125,7 +128,10 @@ impl Session {
         let (store, name) = (self.store()?, Name::of(record));
         let mut transaction = store.begin(Author::Local)?;
         transaction.check_author()?;
-        let overwrite = match (transaction.get(&name)?, expect) {
+        let old = transaction.get(&name)?;
+        let announce =
+            if old.is_some() { Store::announce_clearing } else { Store::announce_creation };
+        let overwrite = match (old, expect) {
             (Some(_), Expect::Absent) => {
                 return Err(Failure::new(libc::EEXIST, format_args!("{name} exists")));
             }
@@ -141,14 +147,17 @@ impl Session {
         };
         transaction.put(record, overwrite)?;
         transaction.commit()?;
+        // A load sets every record's count, and means no unlock by it.
         if let Record::Principal(principal) = record
+            && mask & KADM5_LOAD == 0
             && overwrite.fail_auth_count
             && principal.counters.fail_auth_count == 0
-            && let Err(error) = store.announce_clearing(&principal.name)
+            && let Err(error) = announce(&store, &principal.name)
         {
-            // The change itself stands, and an unlock in it reaches every KDC with the record.
+            // The change itself stands, so the host must not be told that it failed.
             tracing::warn!(
-                "cannot tell the other KDCs that the failures of {name} are cleared: {error}"
+                "cannot tell the other KDCs that the failures of {name} are cleared: {error}; \
+                 run `kreplica lockout unlock` if it stays locked"
             );
         }
         Ok(())

@@ -112,17 +112,17 @@ impl Store {
         }))
     }
 
-    /// Tells the realm that an administrator has cleared an account's count, with an unlock, a new
-    /// password, or by making the principal anew. It says nothing if nothing stands against it.
+    /// Tells the realm that an administrator has cleared an account's count, with an unlock or a
+    /// new password. Even if nothing stands against it here, a KDC that is cut off may hold a lock.
     pub fn announce_clearing(&self, name: &PrincipalName) -> Result<()> {
-        let snapshot = self.snapshot()?;
-        let Some(mut principal) = snapshot.principal(name)? else { return Ok(()) };
-        // The record's own unlock may be the very one to be announced.
-        principal.tl_data.retain(|value| value.kind != TlData::LAST_ADMIN_UNLOCK);
-        if snapshot.view(&principal)?.is_some_and(|view| view.has_standing_events()) {
-            self.announce(&snapshot, name, |view| view.unlock())?;
-        }
-        Ok(())
+        self.announce_unlock_if(name, |view| {
+            view.account.rules.max_failures != 0 || view.has_standing_events()
+        })
+    }
+
+    /// Releases a new principal from whatever stands against an earlier one of its name.
+    pub fn announce_creation(&self, name: &PrincipalName) -> Result<()> {
+        self.announce_unlock_if(name, |view| view.has_standing_events())
     }
 
     /// Changes a principal's counters, atomically with respect to every other process, and
@@ -138,6 +138,21 @@ impl Store {
     /// Forces recorded logins to disk. Recording one does not wait for that.
     pub fn sync_counters(&self) -> Result<()> {
         self.check_in_place().and_then(|()| self.0.counters.sync())
+    }
+
+    fn announce_unlock_if(
+        &self,
+        name: &PrincipalName,
+        is_needed: impl FnOnce(&View<'_>) -> bool,
+    ) -> Result<()> {
+        let snapshot = self.snapshot()?;
+        let Some(mut principal) = snapshot.principal(name)? else { return Ok(()) };
+        // The record's own unlock may be the very one to be announced.
+        principal.tl_data.retain(|value| value.kind != TlData::LAST_ADMIN_UNLOCK);
+        if snapshot.view(&principal)?.as_ref().is_some_and(is_needed) {
+            self.announce(&snapshot, name, |view| view.unlock())?;
+        }
+        Ok(())
     }
 
     fn announce(
