@@ -13,9 +13,12 @@ use crate::ledger::LockoutEvent;
 /// How often to look even without a notice.
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 const FORGET_EVERY: Duration = Duration::from_secs(3600);
+/// The pause after a search for recorded unlocks, which visits every account that has events.
+const SEARCH_PAUSE: Duration = Duration::from_millis(500);
 const BATCH: usize = 256;
 
 pub(crate) fn publish(shared: &Arc<Shared>) {
+    shared.spawn_blocking(announce_recorded_unlocks);
     let mut state = shared.state.subscribe();
     while !shared.stopping.is_cancelled() {
         let is_shared =
@@ -30,6 +33,30 @@ pub(crate) fn publish(shared: &Arc<Shared>) {
             tracing::error!("cannot read the shared lockout events: {error:#}");
             shared.pause(Duration::from_secs(10));
         }
+    }
+}
+
+/// A stock primary's unlocks arrive only in its records.
+fn announce_recorded_unlocks(shared: &Arc<Shared>) {
+    let (mut state, mut searched) = (shared.state.subscribe(), None);
+    while !shared.stopping.is_cancelled() {
+        let moved = async {
+            let state = state.wait_for(|state| {
+                state.mit_position.is_some()
+                    && state.sharing.mode != Mode::None
+                    && Some(state.history.head) != searched
+            });
+            state.await.map(|state| state.history.head)
+        };
+        let Ok(Ok(head)) = shared.wait(FORGET_EVERY, moved) else { continue };
+        match shared.store.announce_recorded_unlocks() {
+            Ok(()) => searched = Some(head),
+            Err(error) => {
+                tracing::error!("cannot share the primary's unlocks: {error}");
+                shared.pause(Duration::from_secs(10));
+            }
+        }
+        shared.pause(SEARCH_PAUSE);
     }
 }
 
@@ -51,7 +78,7 @@ fn follow(shared: &Shared, watch: &Watch) -> Result<()> {
                     EventKind::Unlock if event.count != LAPSED => "unlocked",
                     _ => continue,
                 };
-                let (principal, host) = (name.to_string(), event.origin.host().into());
+                let (principal, host) = (name.to_string(), event.origin.0.clone());
                 let entry = LockoutEvent {
                     time: event.stamp.second().0,
                     microseconds: (event.stamp.0 % 1_000_000) as u32,

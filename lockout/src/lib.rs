@@ -15,4 +15,4 @@ mod shared;
 pub use account::{Account, Attempt, Lock, Rules, Switches};
 pub use duration::Seconds;
 pub use event::{Event, EventKind, Events, Mode, Origin, Stamp};
-pub use shared::{LAPSED, Sharing, View};
+pub use shared::{LAPSED, MAX_AHEAD, Sharing, View};

@@ -9,6 +9,11 @@ use crate::{
     Account, Attempt, Event, EventKind, Events, Lock, Mode, Origin, Rules, Stamp, Switches,
 };
 
+/// In microseconds. An event from further ahead would keep a timed lock for too long.
+pub const MAX_AHEAD: i64 = 600 * 1_000_000;
+/// In microseconds, how far the clock that wrote a principal's record may be from the realm's.
+const MAX_SKEW: i64 = 300 * 1_000_000;
+
 /// A host's part in sharing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Sharing {
@@ -44,6 +49,52 @@ impl Sharing {
     /// The reverse.
     pub fn to_local(&self, realm: Stamp) -> Stamp {
         realm.shifted(self.clock_offset.saturating_neg())
+    }
+
+    /// An account's events once this host has moved here from `old`. It can send up only what is
+    /// under its own place, and its new upstream may lack what the old one said, so it vouches for
+    /// what still stands. Stamps are kept, so that nothing outranks what it did not before.
+    pub fn restate(&self, old: &Origin, events: &Events) -> Events {
+        let stamp_of =
+            |kind| events.latest(kind).map_or(self.since, |event| event.stamp.max(self.since));
+        let released = stamp_of(EventKind::Unlock);
+        let stands = |event: &Event| match event.kind {
+            EventKind::Tally => {
+                event.origin == *old && event.stamp > released.max(stamp_of(EventKind::Reset))
+            }
+            EventKind::Lock | EventKind::Reset => event.stamp > released,
+            EventKind::Unlock => event.stamp > self.since,
+        };
+        let restate = |event: &Event| {
+            let origin = if !stands(event) || self.origin.covers(&event.origin) {
+                event.origin.clone()
+            } else if event.origin == *old {
+                self.origin.clone()
+            } else {
+                self.origin.child(event.origin.host())
+            };
+            Event { origin, ..event.clone() }
+        };
+        events.iter().map(restate).collect()
+    }
+
+    /// An account's events once this host's offset is corrected from `old_offset`. Those that are
+    /// too far ahead for an upstream to take move back together, which keeps their order.
+    pub fn restamp(&self, old_offset: i64, local_now: Stamp, events: &Events) -> Events {
+        let now = self.to_realm(local_now);
+        let is_ahead = |stamp| stamp > now.shifted(MAX_AHEAD);
+        // Such a stamp from above means that it is the realm's clock that has gone back.
+        let mut from_above = events.iter().filter(|event| !self.origin.covers(&event.origin));
+        if is_ahead(self.since) || from_above.any(|event| is_ahead(event.stamp)) {
+            return events.clone();
+        }
+        let to_present = now.0.checked_signed_diff(events.last_stamp().0).unwrap_or(i64::MIN);
+        let shift = self.clock_offset.saturating_sub(old_offset).min(to_present);
+        let restamp = |event: &Event| Event {
+            stamp: if is_ahead(event.stamp) { event.stamp.shifted(shift) } else { event.stamp },
+            ..event.clone()
+        };
+        events.iter().map(restamp).collect()
     }
 }
 
@@ -109,18 +160,47 @@ impl View<'_> {
         Counters { fail_auth_count: 0, ..self.account.counters }
     }
 
+    /// Puts away the failures that are known, but no lock, and gives this KDC's new counters.
+    pub fn reset(&mut self) -> Counters {
+        if let Some(last) = self.last_failure() {
+            self.announce(EventKind::Reset, last, 0);
+        }
+        self.settled_counters()
+    }
+
+    /// Announces the unlock in a record from a stock primary, which sends no events and whose
+    /// clock is unknown. `seen` is what the record held when this was last called, if it was.
+    pub fn announce_recorded_unlock(&mut self, seen: Option<Timestamp>) {
+        let time = self.account.last_admin_unlock;
+        let stamp = match seen {
+            // It has just arrived, unless it is older than any skew explains.
+            Some(_) => self.next_stamp().min(Stamp::end_of(time).shifted(MAX_SKEW)),
+            None => self.now().min(Stamp::end_of(time)),
+        };
+        if time != Timestamp::NEVER && seen != Some(time) && stamp > self.sharing.since {
+            self.announce(EventKind::Unlock, stamp, 0);
+        }
+    }
+
     /// This KDC's counters, less a count that an unlock or a reset has outdated. Failures since
     /// then are kept, so an event clears a count once however often, or late, it arrives.
     pub fn settled_counters(&self) -> Counters {
         let counters = self.account.counters;
-        let recorded = self.sharing.to_realm(Stamp::start_of(counters.last_failed));
-        let last_failed = self.own_tally().map_or(recorded, |tally| tally.stamp.max(recorded));
-        let is_outdated = self.cleared().is_some_and(|cleared| last_failed <= cleared);
+        let is_outdated = match self.current_tally() {
+            // The counters' own time is by a clock that may have been corrected since.
+            Some(tally) => tally.stamp <= self.failure_floor(),
+            None => {
+                let recorded = self.sharing.to_realm(Stamp::start_of(counters.last_failed));
+                let last = self.own_tally().map_or(recorded, |tally| tally.stamp.max(recorded));
+                self.cleared().is_some_and(|cleared| last <= cleared)
+            }
+        };
         if is_outdated { Counters { fail_auth_count: 0, ..counters } } else { counters }
     }
 
-    /// Each KDC's failures that still count, and the time of its last, in this host's time.
-    pub fn tallies(&self) -> BTreeMap<&str, (u32, Timestamp)> {
+    /// By each KDC's name: its failures that still count, the time of its last in this host's
+    /// time, and its place. Only the place shows who vouches for the name.
+    pub fn tallies(&self) -> BTreeMap<&str, (u32, Timestamp, &Origin)> {
         let (floor, mut tallies) = (self.failure_floor(), BTreeMap::new());
         for tally in self.events.tallies().filter(|tally| tally.stamp > self.sharing.since) {
             let time = if tally.count == 0 {
@@ -129,15 +209,16 @@ impl View<'_> {
                 self.sharing.to_local(tally.stamp).second()
             };
             // A host that has moved in the tree is there under two origins, with one count.
-            let held: &mut (u32, Timestamp) = tallies.entry(tally.origin.host()).or_default();
-            *held = (if tally.stamp > floor { tally.count } else { 0 }, time).max(*held);
+            let new = (if tally.stamp > floor { tally.count } else { 0 }, time, &tally.origin);
+            let held = tallies.entry(tally.origin.host()).or_insert(new);
+            *held = new.max(*held);
         }
         tallies
     }
 
     /// The failures that still count, at all KDCs together.
     pub fn total(&self) -> u32 {
-        self.tallies().values().fold(0, |total, (count, _)| total.saturating_add(*count))
+        self.tallies().values().fold(0, |total, (count, ..)| total.saturating_add(*count))
     }
 
     /// Whether forgetting the events could change a verdict.
@@ -186,21 +267,19 @@ impl View<'_> {
         self.now().max(self.events.last_stamp().max(self.sharing.since).shifted(1))
     }
 
-    /// The account for MIT's rules, which compare times by this host's clock.
+    /// The account for MIT's rules. A count that was shared is cleared by events, and only one
+    /// that was not is held against the time of the unlock in the record.
     fn own_account(&self) -> Account {
-        let unlocked = self
-            .admin_unlock()
-            .map_or(Timestamp::NEVER, |stamp| self.sharing.to_local(stamp).second());
-        Account { counters: self.settled_counters(), last_admin_unlock: unlocked, ..self.account }
+        let last_admin_unlock =
+            self.current_tally().map_or(self.account.last_admin_unlock, |_| Timestamp::NEVER);
+        Account { counters: self.settled_counters(), last_admin_unlock, ..self.account }
     }
 
-    /// The unlock in the principal's record, which is only good to a second. An event from that
-    /// second or later says the same more exactly.
+    /// The earliest that the unlock in the principal's record can have been, since its time is by
+    /// its writer's clock. The topmost host's event says when it was.
     fn admin_unlock(&self) -> Option<Stamp> {
         let time = self.account.last_admin_unlock;
-        let is_superseded =
-            self.stamp_of(EventKind::Unlock).is_some_and(|event| event.second() >= time);
-        (time != Timestamp::NEVER && !is_superseded).then(|| Stamp::end_of(time))
+        (time != Timestamp::NEVER).then(|| Stamp::start_of(time).shifted(-MAX_SKEW))
     }
 
     fn stamp_of(&self, kind: EventKind) -> Option<Stamp> {
@@ -230,6 +309,13 @@ impl View<'_> {
         let last =
             self.events.tallies().filter(|tally| tally.count > 0).map(|tally| tally.stamp).max();
         last.filter(|last| *last > self.failure_floor())
+    }
+
+    /// This KDC's tally, if it tells of the count that the KDC has now.
+    fn current_tally(&self) -> Option<&Event> {
+        self.own_tally().filter(|tally| {
+            tally.count == self.account.counters.fail_auth_count && tally.stamp > self.sharing.since
+        })
     }
 
     fn own_tally(&self) -> Option<&Event> {

@@ -14,9 +14,9 @@ pub struct Standing<'a> {
     principal: &'a Principal,
     account: Account,
     mode: Mode,
-    /// The KDC that set the lock, when lockout is shared.
+    /// The place of the KDC that set the lock, when lockout is shared.
     locked_at: Option<String>,
-    /// Each KDC's name, standing failures and last failure, when lockout is shared.
+    /// Each KDC's place, standing failures and last failure, when lockout is shared.
     kdcs: Vec<(String, u32, Timestamp)>,
     reason: String,
 }
@@ -43,13 +43,15 @@ impl<'a> Standing<'a> {
             let (verdict, mut tallies) = (view.check(switches), view.tallies());
             standing.lock = verdict.map(|(lock, _)| lock);
             standing.locked_at =
-                verdict.and_then(|(_, origin)| origin).map(|origin| origin.host().into());
-            tallies
-                .entry(view.sharing.origin.host())
-                .or_insert((account.standing_failures(), account.counters.last_failed));
+                verdict.and_then(|(_, origin)| origin).map(|origin| origin.0.clone());
+            tallies.entry(view.sharing.origin.host()).or_insert((
+                account.standing_failures(),
+                account.counters.last_failed,
+                &view.sharing.origin,
+            ));
             standing.kdcs = tallies
-                .into_iter()
-                .map(|(host, (count, time))| (host.into(), count, time))
+                .into_values()
+                .map(|(count, time, origin)| (origin.0.clone(), count, time))
                 .collect();
         }
         standing.reason = standing.explain(snapshot, switches)?;

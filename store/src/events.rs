@@ -21,7 +21,7 @@ use crate::row::{seal, unseal};
 use crate::{Error, MAX_NAME_BYTES, Result, Table, watch};
 
 const FORMAT_VERSION: u32 = 1;
-const TABLE_NAMES: [&str; 3] = ["meta", "accounts", "changes"];
+const TABLE_NAMES: [&str; 4] = ["meta", "accounts", "changes", "unlocks"];
 
 /// How far a reader has come through the changes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,6 +39,7 @@ pub(crate) struct Opened {
     inode: u64,
     accounts: Table,
     changes: Table,
+    unlocks: Table,
 }
 
 /// Changes to the file, which exclude every other process's until they end.
@@ -102,17 +103,17 @@ impl Opened {
         let env = open_env(path, TABLE_NAMES.len() as u32)?;
         let created =
             env.create_databases_and_commit(env.write_txn()?, |opener, txn| -> Result<_> {
-                let [meta, accounts, changes] =
+                let [meta, accounts, changes, unlocks] =
                     TABLE_NAMES.map(|name| opener.create_database(txn, Some(name)));
                 let meta = meta?;
                 write_format(meta, txn, FORMAT_VERSION)?;
                 check_format(meta, txn, FORMAT_VERSION, path)?;
-                Ok(CommitOrAbort::<_, ()>::Commit([accounts?, changes?]))
+                Ok(CommitOrAbort::<_, ()>::Commit([accounts?, changes?, unlocks?]))
             })?;
-        let [accounts, changes] =
+        let [accounts, changes, unlocks] =
             created.commit().ok_or_else(|| Error::damaged("its tables could not be made"))?;
         let inode = env.try_clone_inner_file()?.metadata().map_err(Error::file(path))?.ino();
-        Ok(Self { env, inode, accounts, changes })
+        Ok(Self { env, inode, accounts, changes, unlocks })
     }
 
     pub fn get(&self, name: &PrincipalName) -> Result<Events> {
@@ -183,6 +184,7 @@ impl Edit<'_> {
         let sequence = Stamp::local_now().0.max(last.saturating_add(1)).to_be_bytes();
         old_sequence.map(|old| changes.delete(&mut self.txn, &old)).transpose()?;
         if *events == Events::default() {
+            self.file.unlocks.delete(&mut self.txn, key)?;
             return Ok(accounts.delete(&mut self.txn, key).map(drop)?);
         }
         let mut value =
@@ -190,6 +192,21 @@ impl Edit<'_> {
         seal(key, &mut value);
         accounts.put(&mut self.txn, key, &value)?;
         Ok(changes.put(&mut self.txn, &sequence, key)?)
+    }
+
+    /// The time of unlock that the principal's record was last seen to hold.
+    pub fn seen_unlock(&self, name: &PrincipalName) -> Result<Option<Timestamp>> {
+        let value = self.file.unlocks.get(&self.txn, name.as_bytes())?;
+        let bytes = value.and_then(|value| unseal(name.as_bytes(), value).ok()?.try_into().ok());
+        Ok(bytes.map(u32::from_be_bytes).map(Timestamp))
+    }
+
+    /// It is kept for as long as the account's entry.
+    pub fn set_seen_unlock(&mut self, name: &PrincipalName, time: Timestamp) -> Result<()> {
+        let mut value = time.0.to_be_bytes().to_vec();
+        seal(name.as_bytes(), &mut value);
+        self.has_changed = true;
+        Ok(self.file.unlocks.put(&mut self.txn, name.as_bytes(), &value)?)
     }
 
     pub fn commit(self) -> Result<()> {

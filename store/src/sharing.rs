@@ -1,7 +1,7 @@
 //! Shared lockout on the store: the mode, and the events that come and go over the links.
 
 use kreplica_dump::{Counters, PrincipalName};
-use kreplica_lockout::{Event, Events, Mode, Origin, Sharing, Stamp, View};
+use kreplica_lockout::{Events, Mode, Origin, Sharing, Stamp, View};
 
 use crate::events::{Cursor, Edit};
 use crate::{Author, Error, Result, Role, Snapshot, Store, Watch};
@@ -32,7 +32,7 @@ impl Store {
         })
     }
 
-    /// Changes this host's part. If its place changes, its own events are restated from the new one.
+    /// Changes this host's part, and brings the events into line with its mode, place and clock.
     pub fn change_sharing(&self, change: impl Fn(&mut Sharing)) -> Result<()> {
         let old = self.state()?.sharing;
         let mut new = old.clone();
@@ -40,21 +40,30 @@ impl Store {
         if new == old {
             return Ok(());
         }
+        if (old.mode, new.mode) == (Mode::Locks, Mode::Failures) {
+            // Counts that were never meant to be added up could lock an account at once.
+            self.visit_events(|snapshot, edit, name| {
+                snapshot.act(edit, name, edit.get(name)?, |view| view.reset())
+            })?;
+        }
         let mut transaction = self.begin(Author::Local)?;
         change(&mut transaction.state.sharing);
         transaction.commit()?;
-        if old.mode == Mode::None || new.origin == old.origin {
-            return Ok(());
+        if old.mode != Mode::None && new.origin != old.origin {
+            self.revise_events(|_, _, events| Ok(new.restate(&old.origin, &events)))?;
         }
-        self.revise_events(|_, _, events| {
-            // A microsecond later, so that each outranks its original.
-            let restate = |event: &Event| Event {
-                origin: new.origin.clone(),
-                stamp: event.stamp.shifted(1),
-                ..event.clone()
-            };
-            let own = events.iter().filter(|event| event.origin == old.origin);
-            Ok(events.iter().cloned().chain(own.map(restate)).collect())
+        if old.mode != Mode::None && new.clock_offset < old.clock_offset {
+            self.revise_events(|_, _, events| {
+                Ok(new.restamp(old.clock_offset, Stamp::local_now(), &events))
+            })?;
+        }
+        Ok(())
+    }
+
+    /// On a replica of a stock primary, turns the unlocks that have come in records into events.
+    pub fn announce_recorded_unlocks(&self) -> Result<()> {
+        self.visit_events(|snapshot, edit, name| {
+            snapshot.act(edit, name, edit.get(name)?, |view| view.settled_counters())
         })
     }
 
@@ -103,18 +112,27 @@ impl Store {
         })
     }
 
-    /// A revised account moves to the end of the changes and is met again, so `revise` must then
-    /// leave it as it is.
     fn revise_events(
         &self,
         revise: impl Fn(&Snapshot, &PrincipalName, Events) -> Result<Events>,
+    ) -> Result<()> {
+        self.visit_events(|snapshot, edit, name| {
+            edit.set(name, &revise(snapshot, name, edit.get(name)?)?)
+        })
+    }
+
+    /// A changed account moves to the end of the changes and is met again, so `visit` must then
+    /// leave it as it is.
+    fn visit_events(
+        &self,
+        visit: impl Fn(&Snapshot, &mut Edit<'_>, &PrincipalName) -> Result<()>,
     ) -> Result<()> {
         let (file, mut cursor) = (self.0.events.current()?, Cursor::default());
         loop {
             let batch = file.changes_after(&mut cursor, BATCH)?;
             let (mut edit, snapshot) = (file.edit()?, self.snapshot()?);
             for (name, _) in &batch {
-                edit.set(name, &revise(&snapshot, name, edit.get(name)?)?)?;
+                visit(&snapshot, &mut edit, name)?;
             }
             edit.commit()?;
             if batch.len() < BATCH {
@@ -135,10 +153,19 @@ impl Snapshot {
     ) -> Result<()> {
         let Some(principal) = self.principal(name)? else { return edit.set(name, &events) };
         let mut view = self.view_with(&principal, events)?;
+        let follows_stock = self.state().mit_position.is_some();
+        let seen = if follows_stock { edit.seen_unlock(name)? } else { None };
+        if follows_stock {
+            view.announce_recorded_unlock(seen);
+        }
         self.update_counters(name, |counters| {
             view.account.counters = counters;
             act(&mut view)
         })?;
+        let recorded = view.account.last_admin_unlock;
+        if follows_stock && seen != Some(recorded) && view.events != Events::default() {
+            edit.set_seen_unlock(name, recorded)?;
+        }
         edit.set(name, &view.events)
     }
 }
