@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use kreplica_iprop::Backoff;
 use kreplica_iprop::lockout::proto::Account;
-use kreplica_lockout::{Event, Events, Mode, Origin, Sharing, Stamp};
+use kreplica_lockout::{Event, Events, MAX_AHEAD, Mode, Origin, Sharing, Stamp};
 use kreplica_store::Cursor;
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
@@ -28,8 +28,6 @@ const MAX_ACCOUNTS_READ: usize = 256;
 const MAX_MESSAGE_BYTES: usize = 256 << 10;
 /// The pause after a message, in which further changes to an account merge into one.
 const COALESCE: Duration = Duration::from_millis(1);
-/// In microseconds. An event from further ahead would keep a timed lock for too long.
-const MAX_AHEAD: i64 = 600 * 1_000_000;
 /// A round trip longer than this says too little about the clocks.
 const MAX_ROUND_TRIP: i64 = 2_000_000;
 /// A change of the offset that is not worth a commit.
@@ -100,6 +98,17 @@ async fn connection(
         .into_inner();
     let send = |report| send(&reports, report);
     let (told, mut place) = tokio::sync::watch::channel(None::<Origin>);
+    // A commit waits for any load or resync, and events must not wait with it.
+    let (heard, mut to_adopt) = tokio::sync::watch::channel((None::<Sharing>, None));
+    let settle = async {
+        loop {
+            to_adopt.changed().await?;
+            let (store, (told, offset)) =
+                (shared.store.clone(), to_adopt.borrow_and_update().clone());
+            spawn_blocking(move || store.change_sharing(|own| adopt(own, told.as_ref(), offset)))
+                .await??;
+        }
+    };
     let probe = async {
         loop {
             send(LockoutReport {
@@ -120,14 +129,11 @@ async fn connection(
                 message.clock.and_then(clock_offset),
                 message.sharing.map(Sharing::try_from).transpose()?,
             );
-            if offset.is_some() || sharing.is_some() {
-                let (store, new) = (shared.store.clone(), sharing.clone());
-                spawn_blocking(move || {
-                    store.change_sharing(|own| adopt(own, new.as_ref(), offset))
-                })
-                .await??;
+            if offset.is_some() {
+                heard.send_modify(|heard| heard.1 = offset);
             }
             if let Some(sharing) = sharing {
+                heard.send_modify(|heard| heard.0 = Some(sharing.clone()));
                 told.send_if_modified(|old| {
                     old.replace(sharing.origin.clone()) != Some(sharing.origin)
                 });
@@ -150,6 +156,7 @@ async fn connection(
         }
     };
     tokio::select! {
+        ended = settle => ended,
         ended = probe => ended,
         ended = listen => ended,
         ended = report => ended,
@@ -252,7 +259,8 @@ async fn merge(shared: &Arc<Shared>, accounts: Vec<Account>, sender: Option<Orig
     spawn_blocking(work).await?
 }
 
-/// An event from the future is left out, and offered again when the replica next connects.
+/// An event from the future is left out, and offered again once the replica has corrected its
+/// offset, or when it next connects.
 fn believed(events: &Events, sender: &Origin, now: Stamp) -> Result<Events> {
     if let Some(event) = events.iter().find(|event| !sender.covers(&event.origin)) {
         bail!("{} may not speak for {}", sender.0, event.origin.0);
