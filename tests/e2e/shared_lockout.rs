@@ -92,7 +92,7 @@ fn an_unlock_on_any_host_releases_all_and_clears_each_count_once() {
     realm.wait_until("locked", false);
     assert_eq!(realm.hosts.each_ref().map(|host| host.failures("alice")), [0; 3]);
     lock_out(leaf, "alice");
-    realm.wait_until("locked_at", "leaf");
+    realm.wait_until("locked_at", "primary/relay/leaf");
     assert!(
         realm.hosts.iter().all(|host| host.replicated() == before),
         "events are in no log and no dump"
@@ -100,15 +100,20 @@ fn an_unlock_on_any_host_releases_all_and_clears_each_count_once() {
 
     wait_for("the ledger", || standing(primary, "alice")["events"].as_array().unwrap().len() == 3);
     let shown = primary.kreplica("lockout status alice").ok().out;
-    ["locked at primary", "unlocked at leaf", "locked at leaf", "leaf: 3 failures"]
-        .iter()
-        .for_each(|words| assert_has(&shown, words));
+    [
+        "locked at primary",
+        "unlocked at primary/relay/leaf",
+        "locked at primary/relay/leaf",
+        "leaf: 3 failures",
+    ]
+    .iter()
+    .for_each(|words| assert_has(&shown, words));
 
     for release in ["modprinc -unlock alice", "cpw -pw other alice"] {
         primary.kadmin(release);
         realm.wait_until("locked", false);
         lock_out(relay, "alice");
-        realm.wait_until("locked_at", "relay");
+        realm.wait_until("locked_at", "primary/relay");
         // Without sharing, an unlock forgives the failures of its whole second.
         pass_seconds(1);
     }
@@ -158,7 +163,7 @@ fn a_kdc_that_is_cut_off_enforces_what_it_knows_and_tells_the_rest_later() {
     assert_eq!([(); 3].map(|()| realm.hosts[2].kinit("alice", "bad")), [Wrong, Wrong, Locked]);
     assert_eq!(realm.logins(), [Ok, Ok, Locked]);
     realm.link.set(Flow::Open);
-    realm.wait_until("locked_at", "leaf");
+    realm.wait_until("locked_at", "primary/relay/leaf");
 
     realm.daemons[2] = None;
     realm.hosts[2].kreplica("lockout unlock alice").ok();
@@ -171,7 +176,7 @@ fn a_kdc_that_is_cut_off_enforces_what_it_knows_and_tells_the_rest_later() {
 fn a_lock_survives_restarts_and_a_resync_and_reaches_a_new_replica_with_a_wrong_clock() {
     let mut realm = Realm::sharing("locks");
     lock_out(&realm.hosts[1], "alice");
-    realm.wait_until("locked_at", "relay");
+    realm.wait_until("locked_at", "primary/relay");
     (realm.daemons[0], realm.daemons[2]) = (None, None);
     realm.hosts[0].kreplica("kproplog -R").ok();
     realm.daemons[0] = Some(
@@ -211,6 +216,97 @@ fn a_lock_survives_restarts_and_a_resync_and_reaches_a_new_replica_with_a_wrong_
     lock_out(&realm.hosts[2], "alice");
     let _daemon = ahead(&format!("serve --tls ../tls/spare {}", primary.upstream()))
         .start(&spare.path("serve.log"));
-    wait_for("the newer lock", || standing(&spare, "alice")["locked_at"] == "leaf");
+    wait_for("the newer lock", || standing(&spare, "alice")["locked_at"] == "primary/relay/leaf");
     assert_eq!(realm.logins(), [Locked; 3]);
+}
+
+#[test]
+fn starting_to_add_failures_up_locks_nobody() {
+    let realm = Realm::sharing("locks");
+    realm.hosts.iter().for_each(|host| assert_eq!(host.kinit("alice", "bad"), Wrong));
+    realm.wait_until("realm_failures", 3);
+    realm.set_mode("failures");
+    realm.wait_until("locked", false);
+    assert_eq!(realm.logins(), [Ok; 3]);
+}
+
+#[test]
+fn loading_an_update_releases_no_lock() {
+    let realm = Realm::sharing("locks");
+    let primary = &realm.hosts[0];
+    lock_out(&realm.hosts[2], "alice");
+    realm.wait_until("locked", true);
+    primary.mit("kdb5_util dump").arg(primary.path("update.dump")).ok();
+    primary.mit("kdb5_util load -update").arg(primary.path("update.dump")).ok();
+    assert_eq!(realm.logins(), [Locked; 3]);
+}
+
+#[test]
+fn a_new_password_outranks_an_older_lock_that_the_primary_has_not_heard_of() {
+    let realm = Realm::sharing("locks");
+    let [primary, _, leaf] = &realm.hosts;
+    realm.link.set(Flow::CutAfter(0));
+    lock_out(leaf, "alice");
+    primary.kadmin("cpw -pw other alice");
+    realm.link.set(Flow::Open);
+    leaf.catch_up_with(primary);
+    wait_for("the release", || standing(leaf, "alice")["locked"] == false);
+    assert_eq!(realm.hosts.each_ref().map(|host| host.kinit("alice", "other")), [Ok; 3]);
+}
+
+#[test]
+fn a_lock_arrives_while_a_change_of_mode_waits_for_a_transaction() {
+    let realm = Realm::sharing("locks");
+    let [primary, relay, leaf] = &realm.hosts;
+    let store = kreplica_store::Store::open(&leaf.path("principal")).unwrap();
+    let transaction = store.begin(kreplica_store::Author::Local).unwrap();
+    primary.kreplica("lockout share failures").ok();
+    wait_for("the mode", || relay.status()["lockout_mode"] == "failures");
+    lock_out(primary, "alice");
+    wait_for("the lock", || leaf.kinit("alice", "pw") == Locked);
+    drop(transaction);
+    wait_for("the mode", || leaf.status()["lockout_mode"] == "failures");
+}
+
+#[test]
+fn a_lock_that_only_one_replica_heard_of_reaches_the_promoted_one() {
+    let lab = lab();
+    let (primary, heard, heir) =
+        (realm_on(&lab, "primary", "kreplica"), lab.host("heard"), lab.host("heir"));
+    primary.kreplica("lockout share locks").ok();
+    let top = (primary.serve(&primary.feeding(&[&heard, &heir])), primary.start_kdc(""));
+    let replicas = [&heard, &heir].map(|host| {
+        let services = start_replica(host, &primary, &primary.upstream());
+        wait_for("the mode", || host.status()["lockout_mode"] == "locks");
+        services
+    });
+    let [survivor, cut_off] = replicas;
+    drop(cut_off);
+    lock_out(&primary, "alice");
+    wait_for("the lock", || standing(&heard, "alice")["locked"] == true);
+    drop((top, survivor));
+
+    heir.kreplica("promote").ok();
+    let _daemons = (heir.serve(&heir.feeding(&[&heard])), heard.serve(&heir.upstream()));
+    wait_for("the lock", || standing(&heir, "alice")["locked_at"] == "heir/heard/primary");
+}
+
+#[test]
+fn a_stock_primarys_unlock_releases_a_shared_lock_whatever_its_clock_says() {
+    isolated(|| {
+        let lab = lab();
+        let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], [IPROP; 2]);
+        let _kadmind = primary.start_kadmind();
+        let _kpropd = replica.start_kpropd(Maker::Kreplica, &primary, "");
+        converge(&primary, &replica);
+        replica.kreplica("lockout share locks").ok();
+        let _replica_kdc = replica.start_kdc("");
+        for skew in ["-280", "+280", "+0"] {
+            lock_out(&replica, "alice");
+            let kadmin = primary.program("faketime").arg("-f").arg(skew);
+            kadmin.words("kadmin.local modprinc -unlock alice").ok();
+            wait_for("the release", || standing(&replica, "alice")["locked"] == false);
+        }
+        lock_out(&replica, "alice");
+    });
 }
