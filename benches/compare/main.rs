@@ -11,6 +11,7 @@ mod migration;
 mod mit;
 mod rcache;
 mod replication;
+mod scale;
 mod sharing;
 
 use std::path::PathBuf;
@@ -29,6 +30,8 @@ const SECTIONS: &[Section] = &[
     ("sharing", sharing::run),
     ("mit", mit::run),
     ("rcache", rcache::run),
+    ("fleet", scale::fleet),
+    ("tenfold", scale::tenfold),
 ];
 
 /// What every section starts from.

@@ -38,18 +38,10 @@ pub fn cost(host: &Host, run: Run) -> Cost {
 }
 
 /// The middle one of three runs.
-pub fn median<T>(run: impl FnMut(usize) -> (Duration, T)) -> (Duration, T) {
+pub fn median_cost(run: impl FnMut(usize) -> Cost) -> Cost {
     let mut runs: Vec<_> = (0..3).map(run).collect();
-    runs.sort_by_key(|run| run.0);
-    runs.swap_remove(1)
-}
-
-pub fn median_cost(mut run: impl FnMut(usize) -> Cost) -> Cost {
-    median(|round| {
-        let cost = run(round);
-        (cost.time, cost)
-    })
-    .1
+    runs.sort_by_key(|run| run.time);
+    runs[1]
 }
 
 pub fn percentile(times: &mut [Duration], percent: usize) -> Duration {

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use kreplica_dump::Record;
 use kreplica_store::{Author, Overwrite, Store};
-use kreplica_testbed::{Service, synthetic_policy, synthetic_principal};
+use kreplica_testbed::{Host, Service, synthetic_policy, synthetic_principal};
 
 use crate::Bench;
 use crate::measure::*;
@@ -19,22 +19,13 @@ pub fn run(bench: &Bench) {
     let upstream = primary.serve(&primary.feeding(&hosts.each_ref()[1..]));
     let source = Store::open(&primary.database).unwrap();
 
-    let (resync, heap) = median(|round| {
-        let replica = &hosts[round + 1];
-        let copy = Store::open_or_create(&replica.database).unwrap();
-        settle();
-        let (start, daemon) = (Instant::now(), replica.serve(&primary.upstream()));
-        let mut heap_kib = 0;
-        catch_up(&copy, &source, || heap_kib = heap_kib.max(daemon.memory_kib("RssAnon")));
-        (start.elapsed(), heap_kib.div_ceil(1024))
-    });
+    let ours = median_cost(|round| resync(&hosts[round + 1], primary, &source));
     let stock = bench.stock_dump.time + bench.stock_load.time;
-    let ours = Cost { time: resync, heap_mib: heap };
     row(
         "Full resync of an empty replica",
         format!("{} (dump + load)", seconds(stock)),
         ours,
-        faster(stock, resync),
+        faster(stock, ours.time),
     );
 
     let (daemon, copy) =
@@ -94,13 +85,22 @@ pub fn run(bench: &Bench) {
     hosts.iter().for_each(discard);
 }
 
+/// The first full resync of a replica, from starting its daemon.
+pub fn resync(replica: &Host, primary: &Host, source: &Store) -> Cost {
+    let copy = Store::open_or_create(&replica.database).unwrap();
+    settle();
+    let (start, daemon, mut heap_kib) = (Instant::now(), replica.serve(&primary.upstream()), 0);
+    catch_up(&copy, source, || heap_kib = heap_kib.max(daemon.memory_kib("RssAnon")));
+    Cost { time: start.elapsed(), heap_mib: heap_kib.div_ceil(1024) }
+}
+
 fn commit(store: &Store, record: &Record) {
     let mut transaction = store.begin(Author::Local).unwrap();
     transaction.put(record, Overwrite::NOTHING).unwrap();
     transaction.commit().unwrap();
 }
 
-fn catch_up(copy: &Store, source: &Store, mut meanwhile: impl FnMut()) {
+pub fn catch_up(copy: &Store, source: &Store, mut meanwhile: impl FnMut()) {
     let (head, start) = (source.state().unwrap().history.head, Instant::now());
     while copy.state().unwrap().history.head != head {
         assert!(start.elapsed() < Duration::from_secs(600), "the replica does not catch up");

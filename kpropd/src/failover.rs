@@ -91,7 +91,7 @@ fn save(store: &Store, snapshot: &Snapshot, fork: Option<Position>, mark: &str) 
     for name in &names {
         match snapshot.get(name)? {
             Some(record) => writer.write(&record)?,
-            None => deleted.push(format!("{} {name}\n", name.kind())),
+            None => deleted.push(format!("{name}\n")),
         }
     }
     if !deleted.is_empty() {

@@ -12,6 +12,7 @@ mod failover;
 pub mod load;
 mod lockout;
 mod log;
+mod manuals;
 mod policy;
 mod rcache;
 mod serve;
@@ -46,6 +47,8 @@ pub enum Command {
     Diff(diff::Diff),
     Tabdump(tabdump::Tabdump),
     Rcache(rcache::Rcache),
+    #[command(hide = true)]
+    Manuals(manuals::Manuals),
 }
 
 impl Command {
@@ -64,6 +67,7 @@ impl Command {
             Self::Diff(command) => return command.run(),
             Self::Tabdump(command) => command.run(),
             Self::Demo(command) => command.run(),
+            Self::Manuals(command) => command.run(),
             Self::Load(command) => command.run(),
             Self::Dump(command) => command.run(),
             Self::Delete(command) => command.run(),

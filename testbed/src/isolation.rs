@@ -1,6 +1,6 @@
 //! The stock kpropd names itself after the machine, and kadmind connects back to that name. So
 //! whatever runs them is run again in private namespaces, where the machine is called `localhost`
-//! and has no network but loopback.
+//! and has no network but loopback. Its mounts are private too.
 
 use crate::Run;
 
@@ -12,7 +12,7 @@ pub fn isolate() -> Option<Run> {
         let as_root = if rustix::process::geteuid().is_root() { "" } else { "--map-root-user" };
         return Some(
             Run::new("unshare")
-                .words("--net --uts")
+                .words("--net --uts --mount")
                 .words(as_root)
                 .arg(std::env::current_exe().unwrap())
                 .env(MARK, "1"),
@@ -30,6 +30,7 @@ pub fn isolate() -> Option<Run> {
 #[track_caller]
 pub fn isolated(body: impl FnOnce()) {
     let Some(again) = isolate() else { return body() };
-    let ran = again.arg("--exact").arg(std::thread::current().name().unwrap()).run();
+    let ran = again.words("--nocapture --exact").arg(std::thread::current().name().unwrap()).run();
     assert!(ran.out.contains("test result: ok. 1 passed"), "{}\n{}", ran.out, ran.err);
+    print!("{}", ran.out);
 }

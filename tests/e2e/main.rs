@@ -5,8 +5,11 @@
 mod convert;
 mod demo;
 mod doctor;
+mod failover;
+mod faults;
 mod iprop;
 mod kprop;
+mod limits;
 mod link_security;
 mod load;
 mod lockout;
@@ -15,11 +18,13 @@ mod log;
 mod migration;
 mod mit_tools;
 mod module;
+mod operation;
 mod ordinary_files;
 mod rcache;
 mod realm;
 mod replication;
 mod shared_lockout;
+mod verify;
 
 use std::path::PathBuf;
 
@@ -57,6 +62,11 @@ fn large_dump(lab: &Lab, count: u32) -> PathBuf {
 #[track_caller]
 fn assert_has(text: &str, words: &str) {
     assert!(text.contains(words), "expected {words:?} in:\n{text}");
+}
+
+#[track_caller]
+fn wait_for_problem(host: &Host, words: &str) {
+    kreplica_testbed::wait_for(words, || host.status()["problems"].to_string().contains(words));
 }
 
 /// A new realm with alice (password `pw`), whom three failures lock until she is unlocked.

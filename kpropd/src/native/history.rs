@@ -20,8 +20,12 @@ const SEARCH_SECONDS: u32 = 90 * 86400;
 pub(super) fn answer(shared: &Shared, name: String, request: LocateRequest) -> Result<Location> {
     let (snapshot, position) =
         (shared.store.snapshot()?, request.position.unwrap_or_default().into());
+    // Serial 0 is that of a replica that was told to forget its position.
+    let is_reset =
+        [position, snapshot.state().history.head].iter().any(|at: &Position| at.serial.0 == 0);
     let relation = match snapshot.updates_after(position, 0)? {
         Backlog::Updates(_) => Relation::Shared,
+        _ if is_reset => Relation::Forgotten,
         Backlog::Resync(ResyncReason::Empty | ResyncReason::TooOld) => Relation::Forgotten,
         Backlog::Resync(ResyncReason::TooNew | ResyncReason::OtherHistory) => Relation::Apart,
     };

@@ -148,7 +148,7 @@ impl Comparison {
     fn add(&mut self, how: &str, mend: Change) {
         self.differing += 1;
         if self.differences.len() < MAX_NAMES_SHOWN {
-            self.differences.push(format!("{} {} {how}", mend.name().kind(), mend.name()));
+            self.differences.push(format!("{} {how}", mend.name()));
         }
         if self.mends_bytes < MAX_MENDS_BYTES {
             self.mends_bytes += size_of::<Change>() + mend.name().as_bytes().len();

@@ -1,0 +1,103 @@
+//! Ten times the principals, and fifty replicas.
+
+use std::time::{Duration, Instant};
+
+use kreplica_dump::Record;
+use kreplica_store::{Author, Overwrite, Store};
+use kreplica_testbed::{Host, Run, fixture, synthetic_principal, write_synthetic_dump};
+
+use crate::Bench;
+use crate::measure::*;
+use crate::replication::{catch_up, resync};
+
+const REPLICAS: usize = 50;
+const FLEET_PRINCIPALS: u32 = 1000;
+const ROUNDS: u32 = 100;
+
+pub fn tenfold(bench: &Bench) {
+    let [small, large] = [1, 10].map(|times| {
+        let [primary, replica] =
+            ["large", "copy"].map(|name| bench.lab.host(&format!("{name}-{times}")));
+        write_synthetic_dump(
+            &primary.path("in"),
+            bench.principals * times,
+            &fixture("mit-1.20/v7.dump"),
+        );
+        let load = median_cost(|_| {
+            let _ = Store::destroy(&primary.database);
+            cost(&primary, primary.kreplica("load in"))
+        });
+        let dump = median_cost(|_| {
+            let _ = std::fs::remove_file(primary.path("out"));
+            cost(&primary, primary.kreplica("dump out"))
+        });
+        Run::new("cmp").arg(primary.path("in")).arg(primary.path("out")).ok();
+        ["in", "out"].iter().for_each(|file| std::fs::remove_file(primary.path(file)).unwrap());
+        let (daemon, source) =
+            (primary.serve(&primary.feeding(&[&replica])), Store::open(&primary.database).unwrap());
+        let resync = median_cost(|_| {
+            let _ = Store::destroy(&replica.database);
+            resync(&replica, &primary, &source)
+        });
+        drop(daemon);
+        [primary, replica].iter().for_each(discard);
+        [load, dump, resync]
+    });
+    for (job, (small, large)) in ["Load", "Dump", "Full resync"].iter().zip(small.iter().zip(large))
+    {
+        let growth = large.time.div_duration_f64(small.time);
+        row(
+            &format!("{job}, ten times the principals"),
+            "",
+            format!("{large} ({growth:.1} times as long)"),
+            None,
+        );
+    }
+}
+
+pub fn fleet(bench: &Bench) {
+    let primary = bench.lab.host("fleet");
+    let replicas: Vec<Host> =
+        (0..REPLICAS).map(|index| bench.lab.host(&format!("fleet{index}"))).collect();
+    write_synthetic_dump(&primary.path("in"), FLEET_PRINCIPALS, &fixture("mit-1.20/v7.dump"));
+    primary.load(primary.path("in"));
+    primary.kreplica("log --set-limit 4M").ok();
+    let upstream = primary.serve(&primary.feeding(&replicas.iter().collect::<Vec<_>>()));
+    let daemons: Vec<_> =
+        replicas.iter().map(|replica| replica.serve(&primary.upstream())).collect();
+    daemons.iter().for_each(|daemon| daemon.wait_for_log("following"));
+    let source = Store::open(&primary.database).unwrap();
+    let copies: Vec<_> =
+        replicas.iter().map(|replica| Store::open(&replica.database).unwrap()).collect();
+
+    let mut life = 0;
+    let mut phase = || {
+        let round = |_| {
+            life += 1;
+            let (start, mut transaction) = (Instant::now(), source.begin(Author::Local).unwrap());
+            for mut principal in (0..FLEET_PRINCIPALS).map(synthetic_principal) {
+                principal.max_life = life;
+                transaction.put(&Record::Principal(principal), Overwrite::NOTHING).unwrap();
+            }
+            transaction.commit().unwrap();
+            copies[1..].iter().for_each(|copy| catch_up(copy, &source, || ()));
+            start.elapsed()
+        };
+        let mut times: Vec<Duration> = (0..ROUNDS).map(round).collect();
+        let file = primary.path("principal.kreplica").metadata().unwrap().len() >> 20;
+        format!(
+            "{}; primary {} MiB, its file {file} MiB",
+            milliseconds(percentile(&mut times, 50)),
+            upstream.memory_kib("RssAnon") >> 10
+        )
+    };
+    row("1,000 changes reach 50 replicas", "", phase(), None);
+    daemons[0].signal("STOP");
+    row("The same, with one stalled for 100,000 changes", "", phase(), None);
+    row("The same, after 200,000", "", phase(), None);
+    daemons[0].signal("CONT");
+    replicas.iter().for_each(|replica| replica.catch_up_with(&primary));
+    assert!(copies[1..].iter().all(|copy| copy.state().unwrap().full_resyncs == 1));
+    drop((upstream, daemons));
+    replicas.iter().chain([&primary]).for_each(discard);
+}
