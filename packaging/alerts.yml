@@ -23,7 +23,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} differs from its upstream; run kreplica verify --repair"
       - alert: KreplicaNotVerified
-        expr: time() - kreplica_verify_timestamp_seconds > 86400
+        expr: >
+          kreplica_role{role="replica"}
+          unless on (instance) (time() - kreplica_verify_timestamp_seconds < 86400)
+        # Leave out the replicas of a stock primary, which cannot be verified.
+        for: 1h
         annotations:
           summary: "{{ $labels.instance }} has not been verified for a day"
       - alert: KreplicaRepeatedResyncs

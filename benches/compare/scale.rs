@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use kreplica_dump::Record;
 use kreplica_store::{Author, Overwrite, Store};
-use kreplica_testbed::{Host, Run, fixture, synthetic_principal, write_synthetic_dump};
+use kreplica_testbed::{Host, Maker, Run, fixture, synthetic_principal, write_synthetic_dump};
 
 use crate::Bench;
 use crate::measure::*;
@@ -32,7 +32,11 @@ pub fn tenfold(bench: &Bench) {
             cost(&primary, primary.kreplica("dump out"))
         });
         Run::new("cmp").arg(primary.path("in")).arg(primary.path("out")).ok();
-        ["in", "out"].iter().for_each(|file| std::fs::remove_file(primary.path(file)).unwrap());
+        std::fs::remove_file(primary.path("in")).unwrap();
+        if times > 1 {
+            push(bench, &primary);
+        }
+        std::fs::remove_file(primary.path("out")).unwrap();
         let (daemon, source) =
             (primary.serve(&primary.feeding(&[&replica])), Store::open(&primary.database).unwrap());
         let resync = median_cost(|_| {
@@ -53,6 +57,23 @@ pub fn tenfold(bench: &Bench) {
             None,
         );
     }
+}
+
+/// At the usual size, this dump is past the 4 GiB that kprop's older framing can state.
+fn push(bench: &Bench, source: &Host) {
+    let (sender, receiver) = (bench.lab.host("sender"), bench.lab.host("receiver"));
+    sender.create_realm("db2", "", "");
+    sender.add_service_keys();
+    receiver.join(&sender, "kreplica", "", "");
+    let servers = [sender.start_kdc(""), receiver.start_kpropd(Maker::Kreplica, &sender, "")];
+    let dump = source.path("out");
+    let time =
+        cost(&sender, sender.kprop(Maker::Mit, dump.to_str().unwrap(), sender.kprop_port)).time;
+    assert_eq!(receiver.status()["principals"], source.status()["principals"]);
+    let size = dump.metadata().unwrap().len() as f64 / f64::from(1 << 30);
+    row(&format!("A push of {size:.1} GiB from stock kprop"), "", seconds(time), None);
+    drop(servers);
+    discard(&receiver);
 }
 
 pub fn fleet(bench: &Bench) {

@@ -29,7 +29,11 @@ pub(crate) fn of(
         )
     });
     let undone = failover::diverged_dumps(database_name).into_iter().map(|path| {
-        format!("changes that the upstream lacked, after a failover or its restore from a backup, are saved in {}; load what is wanted on the primary, then remove the file", path.display())
+        let (what, remedy) = match path.extension().is_some_and(|ending| ending == "dump") {
+true => ("changes", "apply those that are wanted on the primary with `kreplica load --update`"),
+false => ("deletions", "repeat them on the primary"),
+};
+format!("{what} that the upstream lacked, after a failover or its restore from a backup, are saved in {}; {remedy}, then remove the file", path.display())
     });
     drift.into_iter().chain(expiry(certificate_expires, ALERT_BEFORE)).chain(undone).collect()
 }

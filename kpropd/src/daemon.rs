@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use kreplica_dump::Timestamp;
 use kreplica_lockout::Origin;
 use kreplica_store::{State, Store};
@@ -21,7 +21,10 @@ use crate::gate::{self, Gate};
 use crate::ledger::Ledger;
 use crate::observe::Live;
 use crate::tls::Identity;
-use crate::{Config, Upstream, alerts, commits, control, lockouts, metrics, mit, native, verify};
+use crate::{
+    Allow, Config, Upstream, alerts, commits, control, failover, lockouts, metrics, mit, native,
+    verify,
+};
 
 const TIDY_EVERY: Duration = Duration::from_secs(2);
 /// How long a stop waits for work in hand. What is cut off then was never committed.
@@ -60,6 +63,12 @@ pub(crate) struct Shared {
 impl Daemon {
     /// Opens the store and starts serving. A fault in the set-up leaves the store's role as it was.
     pub fn start(config: Config) -> Result<Self> {
+        let allows_nobody =
+            config.listen.as_ref().is_some_and(|listen| listen.allow == Allow::default());
+        ensure!(
+            !allows_nobody,
+            "nobody could follow; name the replicas with --allow or --allow-file"
+        );
         let store = match config.upstream {
             Some(_) => Store::open_or_create(&config.database_name)?,
             None => Store::open(&config.database_name)?,
@@ -132,10 +141,20 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
         Some(settings) => Some(mit::start_feeding(settings).await?),
         None => None,
     };
+    if failover::is_demoted(&shared.store.state()?.role) && config.upstream.is_some() {
+        // They follow the new primary now.
+        shared.ledger.forget_replicas();
+    }
     match &config.upstream {
-        Some(Upstream::Mit(settings)) => mit::start_following(shared, settings).await?,
+        Some(Upstream::Mit(settings)) => {
+            mit::start_following(shared, settings).await?;
+            shared
+                .ledger
+                .own(|own| (own.followed, own.rival, own.verification) = (None, None, None));
+        }
         Some(Upstream::Native { address, name }) => {
             native::follow(shared, native::Dialer::new(shared, address, name.as_deref())?)?;
+            shared.ledger.own(|own| own.rival = None);
             config
                 .verify_every
                 .into_iter()
@@ -143,14 +162,9 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
         }
         None => {
             shared.store.lead()?;
+            shared.ledger.own(|own| own.verification = None);
             shared.spawn_blocking(native::watch_former_upstream);
         }
-    }
-    if config.upstream.is_some() {
-        shared.ledger.own(|own| own.rival = None);
-    }
-    if !matches!(config.upstream, Some(Upstream::Native { .. })) {
-        shared.ledger.own(|own| own.verification = None);
     }
     shared.spawn(warn_of_expiry(shared.clone()));
     if let (None | Some(Upstream::Mit(_)), Ok(identity)) = (&config.upstream, shared.identity()) {
@@ -230,7 +244,8 @@ impl Shared {
         let _ = self.wait(time, std::future::pending::<()>());
     }
 
-    fn tidy(&self) {
+    /// Does the periodic upkeep, which includes saving the ledger.
+    pub fn tidy(&self) {
         self.gather_alerts();
         if let Err(error) =
             self.store.clear_stale_readers().and_then(|()| self.store.sync_counters())

@@ -1,9 +1,9 @@
 //! Changing which host is the primary, without losing a change that only one host has.
 
-use std::fmt;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::{fmt, fs};
 
 use anyhow::{Context, Result, ensure};
 use kreplica_dump::{Format, Patterns, Position, PrivateFile, Writer};
@@ -24,6 +24,16 @@ pub struct Saved {
     counts: Option<(usize, usize)>,
 }
 
+impl Saved {
+    /// A file that cannot be removed stays in status, where the operator sees it.
+    pub(crate) fn discard(self) {
+        let _ = (
+            fs::remove_file(self.path.with_added_extension("deleted")),
+            fs::remove_file(self.path),
+        );
+    }
+}
+
 impl fmt::Display for Saved {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let path = self.path.display();
@@ -42,6 +52,11 @@ impl fmt::Display for Saved {
 pub fn promote(store: &Store) -> Result<()> {
     ensure!(store.state()?.has_data(), "this replica has no data until its first full resync ends");
     Ok(store.change_role(|_| Ok(Role::Primary))?)
+}
+
+/// Whether the store was demoted and has not followed anyone since.
+pub(crate) fn is_demoted(role: &Role) -> bool {
+    matches!(role, Role::Replica { upstream, .. } if upstream == NOT_YET_KNOWN)
 }
 
 /// Makes the store read-only and ready to follow, and saves what the new primary may lack.
@@ -103,13 +118,13 @@ fn save(store: &Store, snapshot: &Snapshot, fork: Option<Position>, mark: &str) 
     Ok(Saved { path, counts: Some((names.len() - deleted.len(), deleted.len())) })
 }
 
-/// The dumps of undone changes that nobody has cleared away.
+/// The files of undone changes that nobody has cleared away.
 pub(crate) fn diverged_dumps(database_name: &Path) -> Vec<PathBuf> {
     let start = file_path(database_name, DIVERGED);
     let entries = start.parent().and_then(|folder| folder.read_dir().ok()).into_iter().flatten();
     let is_ours = |path: &PathBuf| {
         path.as_os_str().as_bytes().starts_with(start.as_os_str().as_bytes())
-            && path.extension().is_some_and(|ending| ending == "dump")
+            && path.extension().is_some_and(|ending| ending == "dump" || ending == "deleted")
     };
     entries.flatten().map(|entry| entry.path()).filter(is_ours).collect()
 }

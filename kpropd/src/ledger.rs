@@ -203,6 +203,10 @@ impl Ledger {
         change(self.entries.lock().replicas.entry(name.into()).or_default());
     }
 
+    pub fn forget_replicas(&self) {
+        self.entries.lock().replicas.clear();
+    }
+
     /// Writes what has changed since the last save.
     pub fn save(&self) -> Result<()> {
         let mut saved = self.saved.lock();
@@ -216,6 +220,9 @@ impl Ledger {
                 self.database
                     .insert(format!("{REPLICA_PREFIX}{name}"), serde_json::to_vec(replica)?)?;
             }
+        }
+        for name in saved.replicas.keys().filter(|&name| !entries.replicas.contains_key(name)) {
+            self.database.remove(format!("{REPLICA_PREFIX}{name}"))?;
         }
         self.database.flush()?;
         *saved = entries;

@@ -5,6 +5,7 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::{Method, Response, StatusCode};
 use hyper_util::rt::TokioIo;
@@ -23,17 +24,21 @@ pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
             let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
             async move {
                 let answer = tokio::task::spawn_blocking(move || {
-                    route(&shared, if is_read { &path } else { "" })
+                    if is_read {
+                        route(&shared, &path)
+                    } else {
+                        (StatusCode::METHOD_NOT_ALLOWED, String::new())
+                    }
                 })
                 .await;
                 let (code, text) =
                     answer.unwrap_or((StatusCode::INTERNAL_SERVER_ERROR, String::new()));
                 let mut response = Response::new(text);
                 *response.status_mut() = code;
-                let kind = hyper::header::HeaderValue::from_static(
-                    "text/plain; version=0.0.4; charset=utf-8",
-                );
-                response.headers_mut().insert(hyper::header::CONTENT_TYPE, kind);
+                let kind = HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
+                response
+                    .headers_mut()
+                    .extend([(CONTENT_TYPE, kind), (ALLOW, HeaderValue::from_static("GET, HEAD"))]);
                 Ok::<_, Infallible>(response)
             }
         });

@@ -23,6 +23,8 @@ pub(crate) struct Live {
     pub sharing_failure: Option<String>,
     /// Why the last scheduled verification could not be done.
     pub verify_failure: Option<String>,
+    /// What a verification found wrong with this store's own file.
+    pub damage: Option<String>,
     pub reload_failure: Option<String>,
     /// The former upstream, while it answers as a primary.
     pub old_primary: Option<String>,
@@ -86,10 +88,18 @@ impl Shared {
         self.set_link(UpstreamLink::Failed(format!("{error:#}")));
     }
 
+    /// Makes this host unhealthy if `error` says that its store is damaged.
+    pub fn note_damage(&self, error: &anyhow::Error) {
+        if let Some(damage @ kreplica_store::Error::Damaged(_)) = error.downcast_ref() {
+            self.live.lock().damage = Some(damage.to_string());
+        }
+    }
+
     pub fn gather_alerts(&self) {
         let entries = self.ledger.entries();
         let mut all =
             alerts::of(self.store.database_name(), &entries.own, self.certificate_expires());
+        all.extend(self.live.lock().damage.clone());
         for (name, replica) in entries.replicas {
             if self.allowed.borrow().contains(&name) {
                 all.extend(replica.alerts.iter().map(|alert| format!("{name}: {alert}")));

@@ -122,6 +122,7 @@ impl Status {
         entries.replicas.retain(|name, _| {
             shared.allowed.borrow().contains(name) || crate::mit::is_fed(shared, name)
         });
+        entries.own.rival.take_if(|rival| !shared.allowed.borrow().contains(&rival.name));
         Self::compile(&shared.store, entries, Some(&live), shared.certificate_expires())
     }
 
@@ -214,8 +215,11 @@ impl Status {
                 last_full_resync: entries.own.resyncs.pop(),
             });
         }
-        let reload_failure = live.and_then(|live| live.reload_failure.clone());
-        alerts.into_iter().chain(reload_failure).for_each(|problem| status.problem(problem));
+        let failures = live
+            .into_iter()
+            .flat_map(|live| [live.damage.clone(), live.reload_failure.clone()])
+            .flatten();
+        alerts.into_iter().chain(failures).for_each(|problem| status.problem(problem));
         for (name, replica) in entries.replicas {
             replica.alerts.iter().for_each(|alert| status.problem(format!("{name}: {alert}")));
             let connected =

@@ -69,8 +69,8 @@ impl Shared {
         let settings = reread.map(|fresh| {
             let Some(fresh) = fresh else { return };
             config.tls = fresh.tls.clone().or(config.tls.take());
-            if let Some((listen, fresh)) = config.listen.as_mut().zip(fresh.listen.as_ref()) {
-                listen.allow = fresh.allow.clone();
+            if let Some(listen) = &mut config.listen {
+                listen.allow = fresh.listen.clone().map(|fresh| fresh.allow).unwrap_or_default();
             }
             if fresh != *config {
                 tracing::warn!(

@@ -52,6 +52,7 @@ pub(crate) fn run(shared: &Shared, repair: Repair) -> Result<Report> {
     let _one_at_a_time = shared.verifying.lock();
     let compare = || -> Result<_> {
         let found = native::compare(shared, &dialer)
+            .inspect_err(|error| shared.note_damage(error))
             .with_context(|| format!("cannot compare with {}", dialer.label))?;
         let verification = Verification {
             time: Timestamp::now().0,

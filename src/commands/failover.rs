@@ -21,12 +21,12 @@ pub struct Demote {
 impl Promote {
     pub fn run(self) -> Result<()> {
         let store = self.database.open()?;
+        let had_short_policies = store.state()?.has_short_policies;
         failover::promote(&store)?;
-        let state = store.state()?;
-        if state.has_short_policies {
+        if had_short_policies {
             report::warn("its policies came without their lockout fields; set those again");
         }
-        let serial = state.history.head.serial;
+        let serial = store.state()?.history.head.serial;
         Ok(say!(
             "this store is the primary, at serial {serial}; take `follow` out of its daemon's settings, and point the replicas here"
         )?)

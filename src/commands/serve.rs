@@ -102,10 +102,6 @@ impl Serve {
 impl Downstream {
     pub fn config(self, database: &Database, upstream: Option<Upstream>) -> Result<Config> {
         let names_anyone = !self.allow.is_empty() || self.allow_file.is_some();
-        ensure!(
-            self.listen.is_none() || names_anyone,
-            "nobody could follow; name the replicas with --allow or --allow-file"
-        );
         ensure!(self.listen.is_some() || !names_anyone, "--allow and --allow-file need --listen");
         let allow = Allow { names: self.allow, file: self.allow_file };
         let iprop_listen = match (self.iprop_listen, self.keytab, self.kadm5_acl) {

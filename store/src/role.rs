@@ -74,6 +74,8 @@ impl Store {
         let mut transaction = self.begin(Author::Local)?;
         transaction.state.role = choose(&transaction.state)?;
         transaction.state.mit_position = None;
+        // A primary's policies are whole by definition.
+        transaction.state.has_short_policies &= transaction.state.role != Role::Primary;
         transaction.commit().map(drop)
     }
 }

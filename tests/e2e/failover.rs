@@ -52,13 +52,15 @@ fn replicas_follow_the_promoted_host_and_the_old_primary_loses_nothing() {
     assert_eq!(names(&dump), ["alice@EXAMPLE.COM"]);
     assert_eq!(read(dump.with_added_extension("deleted")), b"dave@EXAMPLE.COM\n");
 
-    let _old_daemon = old.serve(&new.upstream());
+    let _old_daemon = old.serve(&(new.upstream() + &old.feeding(&[&new, &behind])));
     old.catch_up_with(&new);
     wait_for_problem(&new, "old: changes that the upstream lacked");
     new.kreplica("load --update").arg(&dump).ok();
     behind.catch_up_with(&new);
     assert_eq!(behind.principal("alice").unwrap().max_life, 77);
-    std::fs::remove_file(dump).unwrap();
+    std::fs::remove_file(&dump).unwrap();
+    assert_has(&old.kreplica("status").exits(1).out, "deletions that the upstream lacked");
+    std::fs::remove_file(dump.with_added_extension("deleted")).unwrap();
     wait_for("health", || [&old, &new].iter().all(|host| host.status()["healthy"] == true));
 }
 
@@ -94,4 +96,30 @@ fn a_primary_restored_from_a_backup_is_detected_and_the_lost_changes_are_saved()
     replica.catch_up_with(&primary);
     wait_for_problem(&primary, "restore from a backup");
     assert_eq!(names(&saved(&replica, "diverged")[0]), ["alice@EXAMPLE.COM"]);
+}
+
+#[test]
+fn a_replica_that_was_ahead_saves_its_data_even_if_the_new_log_has_moved_on() {
+    let lab = lab();
+    let [old, new, ahead] = ["old", "new", "ahead"].map(|name| host_with_sample(&lab, name));
+    let old_daemon = old.serve(&old.feeding(&[&new, &ahead]));
+    old.kreplica("delete dave").ok();
+    let daemons = [&new, &ahead].map(|host| host.serve(&old.upstream()));
+    [&new, &ahead].iter().for_each(|host| host.catch_up_with(&old));
+    // A store that was only seeded from a dump has nothing of its own.
+    ahead.kreplica("status").ok();
+    let [new_daemon, mut ahead_daemon] = daemons;
+    drop(new_daemon);
+    old.kreplica("policy set only --maxfailure 2").ok();
+    ahead.catch_up_with(&old);
+    ahead_daemon.signal("TERM");
+    ahead_daemon.wait();
+    drop(old_daemon);
+
+    new.kreplica("promote").ok();
+    new.kreplica("delete alice bob").ok();
+    new.trim_log();
+    let _daemons = [new.serve(&new.feeding(&[&ahead])), ahead.serve(&new.upstream())];
+    ahead.catch_up_with(&new);
+    assert!(names(&saved(&ahead, "diverged")[0]).contains(&"policy only".into()));
 }

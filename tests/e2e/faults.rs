@@ -1,6 +1,6 @@
 //! A primary, a relay and a replica under seeded faults. `scripts/faults` runs many more.
 //!
-//! Each round starts one piece of work, strikes twice at random moments in it, heals, and checks.
+//! Each round starts one piece of work, strikes twice, before it or at random moments in it, heals, and checks.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -19,6 +19,10 @@ const PRINCIPALS: u32 = 3000;
 const ROUNDS_IN_A_REALM: u32 = 25;
 const NAMES: [&str; 3] = ["primary", "relay", "replica"];
 
+const WRITE_REFUSED: &str = "writes were refused by a full disk";
+const APPLY_REFUSED: &str = "replicas' commits were refused by a full disk";
+const RESYNC_CUT: &str = "resyncs were cut off";
+
 type Tally = BTreeMap<String, u32>;
 
 #[test]
@@ -35,6 +39,9 @@ fn no_fault_loses_a_change_or_a_counter_or_shows_half_a_load() {
             rounds -= now;
         }
         tally.iter().for_each(|(what, count)| println!("{count:6} {what}"));
+        for effect in [WRITE_REFUSED, APPLY_REFUSED, RESYNC_CUT] {
+            assert!(tally["faults"] < 1000 || tally.contains_key(effect), "no {effect}");
+        }
     });
 }
 
@@ -121,17 +128,28 @@ impl Realm<'_> {
             // Whoever is below this point takes a full resync.
             self.stores[rng.as_mut().map_or(0, |rng| rng.usize(..3))].reset_log().unwrap();
         }
+        // A write takes milliseconds, so a disk must often be full before it starts.
+        let (kind, early) =
+            (["load", "update", "resync"][work], rng.as_mut().is_some_and(|rng| rng.u8(..3) == 0));
+        if let Some(rng) = rng.as_mut().filter(|_| early) {
+            let fault = self.fill_disk(rng.usize(..3));
+            self.count_fault(&fault, kind);
+        }
         let (start, mut writer) =
             (Instant::now(), Some(command.start(&primary.path("writer.log"))));
         if let Some(rng) = &mut rng {
             let mut moments = [rng.f64(), rng.f64()].map(|part| self.times[work].mul_f64(part));
-            moments.sort();
-            for moment in moments {
+            moments[usize::from(early)..].sort();
+            for moment in &moments[usize::from(early)..] {
                 std::thread::sleep(moment.saturating_sub(start.elapsed()));
-                self.strike(rng, ["load", "update", "resync"][work], &mut writer);
+                self.strike(rng, kind, &mut writer);
             }
         }
         let is_acknowledged = writer.as_mut().is_some_and(|writer| writer.wait().success());
+        if let Some(writer) = writer.filter(|_| !is_acknowledged) {
+            assert!(met_full_disk(&writer.log()), "{}", writer.log());
+            self.count(WRITE_REFUSED);
+        }
         let position = self.stores[0].state().unwrap().history.head;
         if let Some(rng) = &mut rng {
             // The faults last a while, so that the hosts below meet them too.
@@ -155,11 +173,9 @@ impl Realm<'_> {
         );
         self.generation = found;
         self.policies.extend((!is_load && is_acknowledged).then_some(policy));
-        self.count(if is_acknowledged {
-            "writes were acknowledged"
-        } else {
-            "writes were killed or refused"
-        });
+        if is_acknowledged {
+            self.count("writes were acknowledged");
+        }
         for (host, store) in (0..).zip(self.stores) {
             let snapshot = store.snapshot().unwrap();
             assert_eq!(generation(&snapshot), found);
@@ -180,13 +196,13 @@ impl Realm<'_> {
     fn strike(&mut self, rng: &mut fastrand::Rng, work: &str, writer: &mut Option<Service>) {
         let (host, link, bytes) =
             (rng.usize(..3), rng.usize(..2), rng.usize(..1 << 20) >> rng.u32(..20));
-        let fault = match rng.u8(..8) {
+        let fault = match rng.u8(..7) {
             0 if writer.as_mut().is_some_and(Service::is_running) => {
                 *writer = None;
                 "SIGKILL of the writer".into()
             }
             0..=3 if self.daemons[host].is_some() => {
-                self.daemons[host] = None;
+                self.end_daemon(host);
                 format!("SIGKILL of the {}", NAMES[host])
             }
             0..=4 => {
@@ -197,18 +213,35 @@ impl Realm<'_> {
                 self.links[link].set(Flow::StallAfter(bytes));
                 "stalled link".into()
             }
-            _ => {
-                let mut ballast = fs::File::options()
-                    .create(true)
-                    .append(true)
-                    .open(self.hosts[host].path("disk/ballast"))
-                    .unwrap();
-                while std::io::Write::write_all(&mut ballast, &[0; 1 << 18]).is_ok() {}
-                "full disk".into()
-            }
+            _ => self.fill_disk(host),
         };
+        self.count_fault(&fault, work);
+    }
+
+    fn fill_disk(&self, host: usize) -> String {
+        let mut ballast = fs::File::options()
+            .create(true)
+            .append(true)
+            .open(self.hosts[host].path("disk/ballast"))
+            .unwrap();
+        while std::io::Write::write_all(&mut ballast, &[0; 1 << 18]).is_ok() {}
+        "full disk".into()
+    }
+
+    fn count_fault(&mut self, fault: &str, work: &str) {
         self.count(&format!("{fault}, in {work}s"));
         self.count("faults");
+    }
+
+    /// Kills a daemon, and counts what the faults did to it while it ran.
+    fn end_daemon(&mut self, host: usize) {
+        let log = self.daemons[host].take().map(|daemon| daemon.log()).unwrap_or_default();
+        let cut =
+            log.matches("starting a full resync").count() - log.matches("full resync done").count();
+        (0..cut).for_each(|_| self.count(RESYNC_CUT));
+        log.lines()
+            .filter(|line| line.contains("cannot follow") && met_full_disk(line))
+            .for_each(|_| self.count(APPLY_REFUSED));
     }
 
     fn heal(&mut self) {
@@ -229,6 +262,10 @@ impl Realm<'_> {
     fn count(&mut self, what: &str) {
         *self.tally.entry(what.into()).or_default() += 1;
     }
+}
+
+fn met_full_disk(log: &str) -> bool {
+    log.contains("No space left") || log.contains("is the disk full?")
 }
 
 /// A dump in which every principal carries the load's number.

@@ -24,6 +24,7 @@ mod rcache;
 mod realm;
 mod replication;
 mod shared_lockout;
+mod stored;
 mod verify;
 
 use std::path::PathBuf;

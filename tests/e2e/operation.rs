@@ -99,6 +99,10 @@ fn sighup_takes_a_new_allow_list_and_keeps_the_old_one_if_that_is_broken() {
     kept.catch_up_with(&primary);
     assert!(dropped.principal("dave").is_some());
     primary.kreplica("status").ok();
+
+    write("");
+    daemon.signal("HUP");
+    wait_for_problem(&kept, "kept is not allowed to follow");
 }
 
 #[test]

@@ -118,6 +118,7 @@ impl Follower {
             if !matches!(shared.live.lock().upstream, UpstreamLink::Following(_)) {
                 tracing::info!("following {label} from {start}");
                 shared.ledger.own(|own| own.followed = Some(self.dialer.upstream()));
+                shared.spawn_blocking(|shared| shared.tidy());
             }
             shared.set_link(UpstreamLink::Following(
                 batch.head.map(|head| Position::from(head).serial),
@@ -129,7 +130,7 @@ impl Follower {
 
     fn resync(&self, client: &mut Client, reason: &str, fallback: Fallback) -> Result<()> {
         let shared = &self.shared;
-        history::save_if_ahead(shared, client)?;
+        let saved = history::save_if_ahead(shared, &self.dialer, client)?;
         let position = Some(shared.store.state()?.history.head.into());
         let request = ResyncRequest { highest_version: HIGHEST_IPROPX_VERSION, position };
         let answer = match shared.wait(PATIENCE, client.full_resync_ext(request))? {
@@ -143,6 +144,10 @@ impl Follower {
         shared.set_link(UpstreamLink::Resyncing);
         let received = snapshot::receive(shared, answer.map_err(describe)?.into_inner());
         let (format, report) = received.context("the full resync failed, and changed nothing")?;
+        if let Some(saved) = saved.filter(|_| report.added + report.changed + report.removed == 0) {
+            tracing::info!("the resync undid nothing, so the saved dump is removed");
+            saved.discard();
+        }
         shared.note_resync(reason, format, report);
         shared.gather_alerts();
         Ok(())

@@ -12,6 +12,7 @@ use super::dial::{Client, Dialer};
 use super::proto::{LocateRequest, Location, Relation};
 use super::{HEARTBEAT, PATIENCE, describe};
 use crate::daemon::Shared;
+use crate::failover::{self, Saved};
 use crate::ledger::Rival;
 
 /// How long after a failover the old primary is looked for.
@@ -74,16 +75,33 @@ fn last_shared(
     Ok(last)
 }
 
-/// Saves this store's changes that the upstream lacks, before a full resync undoes them.
-pub(super) fn save_if_ahead(shared: &Shared, client: &mut Client) -> Result<()> {
-    let snapshot = shared.store.snapshot()?;
-    if locate(shared, client, snapshot.state().history.head, false)?.relation() == Relation::Apart {
-        let fork = last_shared(shared, client, &snapshot)?;
-        let saved = crate::failover::save_diverged(&shared.store, &snapshot, fork);
-        let saved = saved.context("cannot save the changes that the upstream lacks")?;
-        tracing::error!("this host has changes that its upstream lacks; {saved}");
+/// Saves the changes that a full resync may undo because the upstream never had them.
+pub(super) fn save_if_ahead(
+    shared: &Shared,
+    dialer: &Dialer,
+    client: &mut Client,
+) -> Result<Option<Saved>> {
+    let (snapshot, followed) = (shared.store.snapshot()?, shared.ledger.entries().own.followed);
+    let head = snapshot.state().history.head;
+    let fork = match locate(shared, client, head, false)?.relation() {
+        Relation::Apart => last_shared(shared, client, &snapshot)?,
+        // A new upstream whose log does not reach back may or may not have had them.
+        Relation::Forgotten
+            if head.serial.0 != 0
+                && followed.as_ref().is_some_and(|old| old.name != dialer.upstream().name) =>
+        {
+            None
+        }
+        _ => return Ok(None),
+    };
+    // A store that shares no history and has never followed was only seeded, or saved by `demote`.
+    if fork.is_none() && followed.is_none() {
+        return Ok(None);
     }
-    Ok(())
+    let saved = failover::save_diverged(&shared.store, &snapshot, fork);
+    let saved = saved.context("cannot save the changes that the upstream lacks")?;
+    tracing::error!("this host may have changes that its upstream lacks; {saved}");
+    Ok(Some(saved))
 }
 
 /// On a promoted host: tells the former upstream of the promotion for as long as it acts as a

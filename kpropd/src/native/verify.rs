@@ -50,7 +50,10 @@ pub(super) async fn answer(
     request: VerifyRequest,
     outbox: Outbox<VerifyPart>,
 ) -> Result<()> {
-    tokio::task::spawn_blocking(move || send(&shared, &request, &outbox)).await?
+    tokio::task::spawn_blocking(move || {
+        send(&shared, &request, &outbox).inspect_err(|error| shared.note_damage(error))
+    })
+    .await?
 }
 
 fn send(shared: &Shared, request: &VerifyRequest, outbox: &Outbox<VerifyPart>) -> Result<()> {
