@@ -266,7 +266,11 @@ fn read_policy(object: PolicyObject) -> Parsed<Policy> {
         attributes: read_flags(&object.flags)?,
         max_life: object.max_life,
         max_renewable_life: object.max_renewable_life,
-        allowed_keysalts: object.allowed_keysalts.map(|text| read_bytes(&text, br"\")),
+        // A dash is how the other formats say that there are none.
+        allowed_keysalts: object
+            .allowed_keysalts
+            .map(|text| read_bytes(&text, br"\"))
+            .filter(|keysalts| keysalts != b"-"),
         tl_data: object.tl.iter().map(read_tl).collect::<Parsed<_>>()?,
     })
 }
@@ -439,5 +443,16 @@ impl Nesting {
             }
         }
         self.depth > 0 && !in_string
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_dash_for_allowed_keysalts_means_none_as_in_v7() {
+        let record = read(br#"{"type":"policy","name":"p","allowed_keysalts":"-"}"#).ok();
+        assert_eq!(record, "p".parse().ok().map(Policy::new).map(Record::Policy));
     }
 }
