@@ -46,5 +46,6 @@ pub fn read(path: &Path, command: &Command) -> Result<Vec<OsString>> {
         };
         add().with_context(|| format!("{}:{number}", path.display()))?;
     }
+    ensure!(!arguments.is_empty(), "{} has no settings", path.display());
     Ok(arguments)
 }

@@ -9,7 +9,6 @@ struct Details {
     file: String,
     line: Option<u64>,
     fault: Fault,
-    io: Option<io::ErrorKind>,
 }
 
 impl Error {
@@ -38,14 +37,9 @@ impl Error {
         &self.0.fault.cause
     }
 
-    /// Set when the input itself failed, so that reading on is of no use.
-    pub fn io_kind(&self) -> Option<io::ErrorKind> {
-        self.0.io
-    }
-
     pub(crate) fn io(file: &str, line: Option<u64>, error: &io::Error) -> Self {
         let fault = Fault::of_line(error.to_string());
-        Self(Box::new(Details { file: file.into(), line, fault, io: Some(error.kind()) }))
+        Self(Box::new(Details { file: file.into(), line, fault }))
     }
 }
 
@@ -104,6 +98,6 @@ impl Fault {
     }
 
     pub fn at(self, file: &str, line: u64) -> Error {
-        Error(Box::new(Details { file: file.into(), line: Some(line), fault: self, io: None }))
+        Error(Box::new(Details { file: file.into(), line: Some(line), fault: self }))
     }
 }

@@ -39,7 +39,7 @@ impl<'c> KdcConfig<'c> {
     }
 
     /// A setting of the realm's section of `[dbmodules]`.
-    pub fn module_text(&self, name: &str) -> Result<Option<String>> {
+    fn module_text(&self, name: &str) -> Result<Option<String>> {
         Ok(self.first(&["dbmodules", &self.module, name])?.map(text))
     }
 

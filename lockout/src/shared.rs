@@ -47,7 +47,7 @@ impl Sharing {
     }
 
     /// The reverse.
-    pub fn to_local(&self, realm: Stamp) -> Stamp {
+    fn to_local(&self, realm: Stamp) -> Stamp {
         realm.shifted(self.clock_offset.saturating_neg())
     }
 
