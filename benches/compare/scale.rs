@@ -23,6 +23,11 @@ pub fn tenfold(bench: &Bench) {
             bench.principals * times,
             &fixture("mit-1.20/v7.dump"),
         );
+        let plain = median_cost(|_| {
+            let cost = cost(&primary, primary.program("dd").words("if=in of=out bs=1M conv=fsync"));
+            std::fs::remove_file(primary.path("out")).unwrap();
+            cost
+        });
         let load = median_cost(|_| {
             let _ = Store::destroy(&primary.database);
             cost(&primary, primary.kreplica("load in"))
@@ -45,9 +50,11 @@ pub fn tenfold(bench: &Bench) {
         });
         drop(daemon);
         [primary, replica].iter().for_each(discard);
-        [load, dump, resync]
+        [load, dump, resync, plain]
     });
-    for (job, (small, large)) in ["Load", "Dump", "Full resync"].iter().zip(small.iter().zip(large))
+    for (job, (small, large)) in ["Load", "Dump", "Full resync", "For comparison, `dd` of the dump"]
+        .iter()
+        .zip(small.iter().zip(large))
     {
         let growth = large.time.div_duration_f64(small.time);
         row(

@@ -51,7 +51,11 @@ impl PrivateFile {
     fn sync_in_background(&mut self) -> io::Result<()> {
         if self.syncer.is_none() {
             let (file, (wake, woken)) = (self.file.as_file().try_clone()?, sync_channel(1));
-            let sync = move || woken.iter().try_for_each(|()| file.sync_data());
+            let sync = move || {
+                woken
+                    .iter()
+                    .try_for_each(|()| file.sync_data().inspect(|()| drop_from_cache(&file)))
+            };
             self.syncer = Some((wake, thread::Builder::new().spawn(sync)?));
         }
         if let Some((wake, _)) = &self.syncer {
@@ -60,6 +64,11 @@ impl PrivateFile {
         }
         Ok(())
     }
+}
+
+/// A large dump would otherwise push the database itself out of memory. It is only advice.
+fn drop_from_cache(file: &File) {
+    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
 }
 
 impl Write for PrivateFile {

@@ -24,23 +24,12 @@ impl Principal {
 
     /// Sets or clears the policy, and keeps the password history.
     pub fn set_policy(&mut self, policy: Option<&PolicyName>) {
-        let after_name = self
-            .kadmin_data()
-            .and_then(|mut data| data.bytes().and_then(|_| Some((data.word()?, data.0))));
-        if after_name.is_none() && policy.is_none() {
-            return;
+        let blank = || with_policy(&[&VERSION[..], &[0; 20]].concat(), Some(policy?));
+        if let Some(data) =
+            self.tl(TlData::KADMIN_DATA).and_then(|data| with_policy(data, policy)).or_else(blank)
+        {
+            self.set_tl(TlData::KADMIN_DATA, data);
         }
-        let (flags, history) = after_name.unwrap_or((0, &[0; 12]));
-        let mut name = policy.map_or(Vec::new(), |name| [name.as_bytes(), &[0]].concat());
-        let (length, flags) = (
-            name.len() as u32,
-            if policy.is_some() { flags | HAS_POLICY } else { flags & !HAS_POLICY },
-        );
-        name.resize(name.len().next_multiple_of(4), 0);
-        self.set_tl(
-            TlData::KADMIN_DATA,
-            [&VERSION, &length.to_be_bytes(), &name[..], &flags.to_be_bytes(), history].concat(),
-        );
     }
 
     /// The password history. `None` if kadmin's data is absent or cannot be read.
@@ -57,6 +46,21 @@ impl Principal {
     fn kadmin_data(&self) -> Option<Xdr<'_>> {
         self.tl(TlData::KADMIN_DATA)?.strip_prefix(&VERSION).map(Xdr)
     }
+}
+
+/// kadmin's data with another policy, or with none. `None` if it cannot be read.
+pub(crate) fn with_policy(data: &[u8], policy: Option<&PolicyName>) -> Option<Vec<u8>> {
+    let mut data = Xdr(data.strip_prefix(&VERSION)?);
+    let (_old_name, flags) = (data.bytes()?, data.word()?);
+    let (name, length, flags) = match policy {
+        Some(name) => (name.as_bytes(), name.as_bytes().len() + 1, flags | HAS_POLICY),
+        None => (&[][..], 0, flags & !HAS_POLICY),
+    };
+    let padding = &[0; 4][..length.next_multiple_of(4) - name.len()];
+    Some(
+        [&VERSION, &(length as u32).to_be_bytes(), name, padding, &flags.to_be_bytes(), data.0]
+            .concat(),
+    )
 }
 
 struct Xdr<'a>(&'a [u8]);

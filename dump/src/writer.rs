@@ -54,8 +54,10 @@ impl<W: Write> Writer<W> {
         self.losses.note_principal(principal, self.format);
         let format = self.format;
         self.add(|line| match format {
-            Format::Jsonl => jsonl::write_principal(principal, line.text)
-                .and_then(|()| line.end(&principal.name)),
+            Format::Jsonl => {
+                jsonl::write_principal(principal, line.text);
+                line.end(&principal.name)
+            }
             _ => line.principal(principal, format),
         })
     }
@@ -66,7 +68,8 @@ impl<W: Write> Writer<W> {
         let format = self.format;
         self.add(|line| match format {
             Format::Jsonl => {
-                jsonl::write_policy(policy, line.text).and_then(|()| line.end(&policy.name))
+                jsonl::write_policy(policy, line.text);
+                line.end(&policy.name)
             }
             _ => line.policy(policy, format),
         })

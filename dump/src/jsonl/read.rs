@@ -1,11 +1,9 @@
-//! Records as JSON objects, for editing with tools like jq.
-//!
-//! Nothing is said twice, so no edit can be overruled: a tagged value that has a field of its own
-//! stays in `tl` only as a bare type, which keeps its place.
+//! Reads a JSON object into a record.
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Map, Value};
 
+use super::{VERSION, modifier_bytes, strings_bytes};
 use crate::error::Fault;
 use crate::fields::Parsed;
 use crate::{
@@ -13,9 +11,7 @@ use crate::{
 };
 use crate::{Record, Salt, Timestamp, TlData};
 
-const VERSION: u32 = 1;
-
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
 #[expect(clippy::large_enum_variant, reason = "only one exists at a time")]
 enum Object {
@@ -23,7 +19,7 @@ enum Object {
     Policy(PolicyObject),
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct PrincipalObject {
     version: u32,
@@ -44,13 +40,11 @@ struct PrincipalObject {
     modified_by: Option<String>,
     keys: Vec<KeyObject>,
     tl: Vec<TlObject>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     extra_data: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     base_length: Option<u16>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct PolicyObject {
     version: u32,
@@ -71,123 +65,30 @@ struct PolicyObject {
     tl: Vec<TlObject>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct KeyObject {
     kvno: u16,
     enctype: Loose,
     key: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
     salt_type: Option<i16>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     salt: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct TlObject {
     #[serde(rename = "type")]
     kind: i16,
-    #[serde(skip_serializing_if = "Option::is_none")]
     data: Option<String>,
 }
 
-/// A time or an enctype: written as text, and read as either.
-#[derive(Serialize, Deserialize)]
+/// A time or an enctype.
+#[derive(Deserialize)]
 #[serde(untagged, expecting = "a time or enctype must be text or a whole number")]
 enum Loose {
     Text(String),
     Number(i64),
-}
-
-pub(crate) fn write_principal(principal: &Principal, output: &mut Vec<u8>) -> Result<(), Invalid> {
-    let mut tl: Vec<_> = principal.tl_data.iter().map(tl_object).collect();
-    // A value gets a field only if that field would give the very same bytes back.
-    let mut lift = |kind: i16, again: &[u8], rest: Option<&[u8]>| {
-        let is_exact = principal.tl(kind) == Some(again);
-        if let Some(first) = tl.iter_mut().find(|value| value.kind == kind).filter(|_| is_exact) {
-            first.data = rest.map(const_hex::encode);
-        }
-        is_exact
-    };
-    let mut lift_time =
-        |kind, at: Timestamp| time(at).filter(|_| lift(kind, &at.0.to_le_bytes(), None));
-    let last_password_change =
-        lift_time(TlData::LAST_PASSWORD_CHANGE, principal.last_password_change());
-    let last_admin_unlock = lift_time(TlData::LAST_ADMIN_UNLOCK, principal.last_admin_unlock());
-    let modified = principal
-        .last_modification()
-        .filter(|(at, by)| lift(TlData::LAST_MODIFIER, &modifier_bytes(*at, by), None));
-    let strings: Map<_, _> =
-        principal.strings().map(|(key, value)| (lossy(key), lossy(value).into())).collect();
-    let has_strings = !strings.is_empty()
-        && strings_bytes(&strings).is_ok_and(|again| lift(TlData::STRING_ATTRIBUTES, &again, None));
-    let policy = principal.policy().filter(|policy| {
-        let mut scratch = Principal::default();
-        scratch.set_tl(TlData::KADMIN_DATA, principal.tl(TlData::KADMIN_DATA).unwrap_or_default());
-        let [rest, again] = [None, Some(policy)].map(|policy| {
-            scratch.set_policy(policy);
-            scratch.tl_data[0].contents.clone()
-        });
-        lift(TlData::KADMIN_DATA, &again, Some(&rest))
-    });
-    let key = |key: &Key| KeyObject {
-        kvno: key.kvno,
-        enctype: Loose::Text(Enctype(key.enctype).to_string()),
-        key: const_hex::encode(&*key.contents),
-        salt_type: key.salt.as_ref().map(|salt| salt.kind),
-        salt: key.salt.as_ref().map(|salt| const_hex::encode(&*salt.contents)),
-    };
-    let object = PrincipalObject {
-        version: VERSION,
-        name: name_text(&principal.name),
-        flags: principal.attributes.names().collect(),
-        max_life: principal.max_life,
-        max_renewable_life: principal.max_renewable_life,
-        expiration: time(principal.expiration),
-        password_expiration: time(principal.password_expiration),
-        last_success: time(principal.counters.last_success),
-        last_failed: time(principal.counters.last_failed),
-        fail_auth_count: principal.counters.fail_auth_count,
-        policy: policy.map(|name| plain_text(name.as_bytes())),
-        strings: if has_strings { strings } else { Map::new() },
-        last_password_change,
-        last_admin_unlock,
-        modified_at: modified.as_ref().and_then(|(at, _)| time(*at)),
-        modified_by: modified.map(|(_, by)| name_text(&by)),
-        keys: principal.keys.iter().map(key).collect(),
-        tl,
-        extra_data: (!principal.extra_data.is_empty())
-            .then(|| const_hex::encode(&*principal.extra_data)),
-        base_length: Some(principal.base_length).filter(|&length| length != 38),
-    };
-    write(&Object::Principal(object), output)
-}
-
-pub(crate) fn write_policy(policy: &Policy, output: &mut Vec<u8>) -> Result<(), Invalid> {
-    let object = PolicyObject {
-        version: VERSION,
-        name: plain_text(policy.name.as_bytes()),
-        password_min_life: policy.password_min_life,
-        password_max_life: policy.password_max_life,
-        password_min_length: Some(policy.password_min_length),
-        password_min_classes: Some(policy.password_min_classes),
-        password_history: Some(policy.password_history),
-        reference_count: policy.reference_count,
-        max_failures: policy.max_failures,
-        failure_interval: policy.failure_interval,
-        lockout_duration: policy.lockout_duration,
-        flags: policy.attributes.names().collect(),
-        max_life: policy.max_life,
-        max_renewable_life: policy.max_renewable_life,
-        allowed_keysalts: policy.allowed_keysalts.as_deref().map(plain_text),
-        tl: policy.tl_data.iter().map(tl_object).collect(),
-    };
-    write(&Object::Policy(object), output)
-}
-
-fn write(object: &Object, output: &mut Vec<u8>) -> Result<(), Invalid> {
-    serde_json::to_writer(output, object).map_err(|error| Invalid(error.to_string()))
 }
 
 pub(crate) fn read(text: &[u8]) -> Parsed<Record> {
@@ -295,10 +196,6 @@ fn read_key(object: KeyObject) -> Parsed<Key> {
     })
 }
 
-fn tl_object(value: &TlData) -> TlObject {
-    TlObject { kind: value.kind, data: Some(const_hex::encode(&*value.contents)) }
-}
-
 fn read_tl(object: &TlObject) -> Parsed<TlData> {
     Ok(TlData { kind: object.kind, contents: read_hex("tl", object.data.as_deref())? })
 }
@@ -322,10 +219,6 @@ fn read_flags(names: &[String]) -> Parsed<Attributes> {
     })
 }
 
-fn time(time: Timestamp) -> Option<Loose> {
-    (time != Timestamp::NEVER).then(|| Loose::Text(time.to_string()))
-}
-
 fn read_time(field: &str, value: Option<Loose>) -> Parsed<Timestamp> {
     let seconds = match value {
         None => Some(0),
@@ -342,41 +235,7 @@ fn read_time(field: &str, value: Option<Loose>) -> Parsed<Timestamp> {
         .ok_or_else(|| Fault::of_field(field, cause))
 }
 
-fn modifier_bytes(at: Timestamp, by: &PrincipalName) -> Vec<u8> {
-    [&at.0.to_le_bytes(), by.as_bytes(), &[0]].concat()
-}
-
-fn strings_bytes(strings: &Map<String, Value>) -> Parsed<Vec<u8>> {
-    let texts = strings.iter().flat_map(|(key, value)| [Some(key.as_str()), value.as_str()]);
-    let terminated = texts
-        .map(|text| text.filter(|text| !text.contains('\0')).map(|text| [text, "\0"].concat()));
-    let all = terminated.collect::<Option<String>>();
-    all.map(String::into_bytes)
-        .ok_or_else(|| Fault::of_field("strings", "each value must be text, with no NUL"))
-}
-
-fn lossy(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes).into()
-}
-
-/// A name doubles its own backslashes already, so `\xNN` can stand for a byte that is not UTF-8.
-fn name_text(name: &PrincipalName) -> String {
-    text(name.as_bytes(), r"\")
-}
-
-fn plain_text(bytes: &[u8]) -> String {
-    text(bytes, r"\\")
-}
-
-fn text(bytes: &[u8], backslash: &str) -> String {
-    bytes.utf8_chunks().fold(String::new(), |mut text, chunk| {
-        text.push_str(&chunk.valid().replace('\\', backslash));
-        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
-        text
-    })
-}
-
-/// The reverse of [`text`]. `doubled` is what two backslashes stand for.
+/// Undoes the escapes of a name. `doubled` is what two backslashes stand for.
 fn read_bytes(text: &str, doubled: &[u8]) -> Vec<u8> {
     let (mut bytes, mut rest) = (Vec::new(), text.as_bytes());
     while let [first, after @ ..] = rest {
