@@ -1,10 +1,14 @@
 //! Where the libraries' log events go.
 
+mod limit;
+
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::{MakeWriter, SubscriberBuilder};
+
+use limit::Limited;
 
 /// Shows warnings, for a command that ends.
 pub fn warnings() {
@@ -13,12 +17,17 @@ pub fn warnings() {
 
 /// Shows what a daemon does, with times.
 pub fn activity() {
-    builder(Level::INFO).with_writer(io::stderr).init();
+    builder(Level::INFO).map_event_format(Limited::new).with_writer(io::stderr).init();
 }
 
 /// The same, for a daemon that has no standard error.
 pub fn syslog(program: &'static str) {
-    builder(Level::INFO).without_time().with_level(false).with_writer(Syslog(program)).init();
+    builder(Level::INFO)
+        .without_time()
+        .with_level(false)
+        .map_event_format(Limited::new)
+        .with_writer(Syslog(program))
+        .init();
 }
 
 fn builder(level: Level) -> SubscriberBuilder {
