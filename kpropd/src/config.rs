@@ -27,6 +27,7 @@ pub struct Config {
 
 /// The host that a replica follows.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(clippy::large_enum_variant, reason = "a daemon has only one")]
 pub enum Upstream {
     /// Another kreplica daemon.
     Native {
@@ -60,6 +61,15 @@ pub struct MitUpstream {
     pub lifetime: Lifetime,
     /// How to poll for updates.
     pub iprop: Option<IpropUpstream>,
+    /// Without iprop, how old the last push may be before the host is unhealthy.
+    pub max_push_age: Option<Duration>,
+}
+
+impl MitUpstream {
+    /// The primary as messages name it.
+    pub(crate) fn primary_name(&self) -> &str {
+        self.primary.as_deref().unwrap_or("the host that runs kprop")
+    }
 }
 
 /// Where kprop connects.

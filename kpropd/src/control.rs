@@ -79,7 +79,9 @@ async fn answer(mut socket: UnixStream, shared: Arc<Shared>) {
                 Request::Verify(repair) => serde_json::to_value(
                     tokio::task::spawn_blocking(move || verify::run(&shared, repair)).await??,
                 )?,
-                Request::Status => serde_json::to_value(Status::of_daemon(&shared)?)?,
+                Request::Status => serde_json::to_value(
+                    tokio::task::spawn_blocking(move || Status::of_daemon(&shared)).await??,
+                )?,
             },
         )
     };

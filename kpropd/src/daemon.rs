@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use kreplica_dump::Timestamp;
 use kreplica_lockout::Origin;
 use kreplica_store::{State, Store};
 use parking_lot::Mutex;
@@ -18,12 +17,11 @@ use tokio_util::task::TaskTracker;
 use crate::allow::AllowList;
 use crate::folder::Folder;
 use crate::gate::{self, Gate};
-use crate::ledger::Ledger;
-use crate::observe::Live;
+use crate::health::{self, Certificate, Health, Now};
+use crate::ledger::{Ledger, Own};
 use crate::tls::Identity;
 use crate::{
-    Allow, Config, Upstream, alerts, commits, control, failover, lockouts, metrics, mit, native,
-    verify,
+    Allow, Config, Upstream, commits, control, failover, lockouts, metrics, mit, native, verify,
 };
 
 const TIDY_EVERY: Duration = Duration::from_secs(2);
@@ -43,7 +41,9 @@ pub(crate) struct Shared {
     pub config: Config,
     pub store: Store,
     pub ledger: Ledger,
-    pub live: Mutex<Live>,
+    pub health: Health,
+    /// What is reported upstream: this host's lasting problems, and those of its replicas.
+    pub alerts: Mutex<Vec<String>>,
     pub gate: Gate,
     /// Changes with every commit.
     pub state: watch::Sender<State>,
@@ -85,7 +85,8 @@ impl Daemon {
         let runtime = Runtime::new()?;
         let shared = Arc::new(Shared {
             ledger: Ledger::open_or_replace(&folder.ledger_path())?,
-            live: Mutex::default(),
+            health: Health::new(),
+            alerts: Mutex::default(),
             gate: Gate::default(),
             state: watch::Sender::new(store.state()?),
             allowed: watch::Sender::new(allowed.unwrap_or_default()),
@@ -155,6 +156,7 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
         Some(Upstream::Native { address, name }) => {
             native::follow(shared, native::Dialer::new(shared, address, name.as_deref())?)?;
             shared.ledger.own(|own| own.rival = None);
+            shared.ledger.own(Own::forget_stock_primary);
             config
                 .verify_every
                 .into_iter()
@@ -163,6 +165,7 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
         None => {
             shared.store.lead()?;
             shared.ledger.own(|own| own.verification = None);
+            shared.ledger.own(Own::forget_stock_primary);
             shared.spawn_blocking(native::watch_former_upstream);
         }
     }
@@ -195,15 +198,18 @@ async fn tidy_periodically(shared: Arc<Shared>) {
 
 async fn warn_of_expiry(shared: Arc<Shared>) {
     loop {
-        alerts::certificate_warning(shared.certificate_expires())
-            .inspect(|warning| tracing::warn!("{warning}"));
+        let certificate = shared.certificate();
+        if let Some(finding) = certificate.and_then(|own| health::certificate(&own, Now::read())) {
+            tracing::warn!("{finding}");
+        }
         tokio::time::sleep(Duration::from_secs(86400)).await;
     }
 }
 
 impl Shared {
-    pub fn certificate_expires(&self) -> Option<Timestamp> {
-        self.identity.lock().as_ref().map(|identity| identity.expires)
+    pub fn certificate(&self) -> Option<Certificate> {
+        let identity = self.identity.lock();
+        identity.as_ref().map(|own| Certificate { name: own.name.clone(), expires: own.expires })
     }
 
     pub fn identity(&self) -> Result<Identity> {
@@ -252,6 +258,10 @@ impl Shared {
         {
             tracing::warn!("{error}");
         }
+        self.save_ledger();
+    }
+
+    pub fn save_ledger(&self) {
         if let Err(error) = self.ledger.save() {
             tracing::warn!("cannot save the ledger: {error:#}");
         }

@@ -1,14 +1,17 @@
-//! What the daemon alone knows: its replicas and its resyncs. Losing it loses only history.
+//! What the daemon alone knows: its replicas, its resyncs and pushes, and whom it followed.
 //!
 //! It is held in memory and saved to sled now and then, so that no update waits for it.
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use kreplica_dump::{Position, Serial, Timestamp};
+use kreplica_dump::{Position, PrincipalName, Serial, Timestamp};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use crate::health::ReplicaKind;
 
 const FORMAT_KEY: &str = "format";
 const FORMAT_VERSION: &[u8] = b"1";
@@ -36,6 +39,28 @@ pub(crate) struct Own {
     /// The native upstream that was last followed. After a promotion it is the old primary.
     pub followed: Option<Followed>,
     pub rival: Option<Rival>,
+    /// When a pushed dump was last loaded.
+    pub last_push: Option<u32>,
+    /// Why the last push from an authenticated host was refused, unless one was loaded since.
+    pub refused_push: Option<String>,
+    /// Set if inetd started the last daemon, so that none is expected between pushes.
+    pub inetd: Option<Inetd>,
+}
+
+/// The settings that status needs while inetd has no daemon running.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Inetd {
+    pub max_push_age: Option<Duration>,
+}
+
+impl Own {
+    /// Forgets what holds only for a replica of a stock primary.
+    pub fn forget_stock_primary(&mut self) {
+        self.needs_fresh_dump = None;
+        self.last_push = None;
+        self.refused_push = None;
+        self.inetd = None;
+    }
 }
 
 /// A comparison with the upstream.
@@ -84,6 +109,9 @@ fn from_words([serial, seconds, microseconds]: [u32; 3]) -> Position {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Replica {
+    pub kind: ReplicaKind,
+    /// How long a stock replica has lately rested between two polls.
+    pub poll_seconds: u32,
     position: [u32; 3],
     pub alerts: Vec<String>,
     pub last_contact: u32,
@@ -171,7 +199,12 @@ impl Ledger {
         for entry in database.scan_prefix(REPLICA_PREFIX) {
             let (key, value) = entry?;
             let name = String::from_utf8_lossy(&key[REPLICA_PREFIX.len()..]);
-            entries.replicas.insert(name.into(), serde_json::from_slice(&value)?);
+            let mut replica: Replica = serde_json::from_slice(&value)?;
+            // Version 0.1.0 stores no kind. Only a stock replica goes by a principal's name.
+            if name.parse::<PrincipalName>().is_ok() {
+                replica.kind = ReplicaKind::Stock;
+            }
+            entries.replicas.insert(name.into(), replica);
         }
         Ok(Self { database, saved: Mutex::new(entries.clone()), entries: Mutex::new(entries) })
     }
@@ -193,6 +226,10 @@ impl Ledger {
 
     pub fn entries(&self) -> Entries {
         self.entries.lock().clone()
+    }
+
+    pub fn read_own<T>(&self, read: impl FnOnce(&Own) -> T) -> T {
+        read(&self.entries.lock().own)
     }
 
     pub fn own(&self, change: impl FnOnce(&mut Own)) {

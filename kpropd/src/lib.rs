@@ -5,7 +5,6 @@
 
 #![forbid(unsafe_code)]
 
-mod alerts;
 mod allow;
 pub mod certs;
 mod commits;
@@ -16,14 +15,17 @@ pub mod doctor;
 pub mod failover;
 mod folder;
 mod gate;
+mod health;
 mod ledger;
 mod lockouts;
 mod metrics;
 pub mod mit;
 mod native;
 mod observe;
+mod realm_keys;
 pub mod status;
 mod supervise;
+mod survey;
 mod text;
 mod tls;
 pub mod verify;

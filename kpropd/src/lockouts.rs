@@ -8,6 +8,7 @@ use kreplica_lockout::{EventKind, LAPSED, Mode};
 use kreplica_store::{Cursor, Watch};
 
 use crate::daemon::Shared;
+use crate::health::LockoutTask;
 use crate::ledger::LockoutEvent;
 
 /// How often to look even without a notice.
@@ -15,6 +16,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(200);
 const FORGET_EVERY: Duration = Duration::from_secs(3600);
 /// The pause after a search for recorded unlocks, which visits every account that has events.
 const SEARCH_PAUSE: Duration = Duration::from_millis(500);
+const RETRY: Duration = Duration::from_secs(2);
 const BATCH: usize = 256;
 
 pub(crate) fn publish(shared: &Arc<Shared>) {
@@ -30,8 +32,8 @@ pub(crate) fn publish(shared: &Arc<Shared>) {
                 .map_err(Into::into)
                 .and_then(|watch| follow(shared, &watch))
         {
-            tracing::error!("cannot read the shared lockout events: {error:#}");
-            shared.pause(Duration::from_secs(10));
+            let cause = format!("cannot read the shared lockout events: {error:#}");
+            fail(shared, LockoutTask::ReadEvents, cause);
         }
     }
 }
@@ -50,14 +52,23 @@ fn announce_recorded_unlocks(shared: &Arc<Shared>) {
         };
         let Ok(Ok(head)) = shared.wait(FORGET_EVERY, moved) else { continue };
         match shared.store.announce_recorded_unlocks() {
-            Ok(()) => searched = Some(head),
+            Ok(()) => {
+                searched = Some(head);
+                shared.health.lockout_works(LockoutTask::AnnounceUnlocks);
+            }
             Err(error) => {
-                tracing::error!("cannot share the primary's unlocks: {error}");
-                shared.pause(Duration::from_secs(10));
+                let cause = format!("cannot share the primary's unlocks: {error}");
+                fail(shared, LockoutTask::AnnounceUnlocks, cause);
             }
         }
         shared.pause(SEARCH_PAUSE);
     }
+}
+
+fn fail(shared: &Shared, task: LockoutTask, cause: String) {
+    tracing::error!("{cause}");
+    shared.health.lockout_failed(task, cause);
+    shared.pause(RETRY);
 }
 
 /// Ends after each clean-up, so that a file that has been replaced is watched anew.
@@ -90,6 +101,7 @@ fn follow(shared: &Shared, watch: &Watch) -> Result<()> {
             }
         }
         if changed.len() < BATCH {
+            shared.health.lockout_works(LockoutTask::ReadEvents);
             watch.wait(LOOK_EVERY);
         }
     }

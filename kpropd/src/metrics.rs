@@ -13,6 +13,8 @@ use tokio::net::TcpListener;
 
 use crate::daemon::Shared;
 use crate::gate;
+use crate::health::{self, Finding, Now};
+use crate::ledger::Entries;
 use crate::status::{ReplicaStatus, Resync, Status};
 
 pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
@@ -60,23 +62,21 @@ fn route(shared: &Shared, path: &str) -> (StatusCode, String) {
         "/health" | "/healthz" => Status::of_daemon(shared).map(|status| {
             if status.healthy { Ok("healthy\n".into()) } else { Err(status.problems.join("\n")) }
         }),
-        "/ready" | "/readyz" => shared
-            .store
-            .state()
-            .map(|state| {
-                if state.has_data() {
-                    Ok("ready\n".into())
-                } else {
-                    Err("the first full resync has not ended".into())
-                }
-            })
-            .map_err(Into::into),
+        "/ready" | "/readyz" => readiness(shared),
         _ => return (StatusCode::NOT_FOUND, "GET /metrics, /healthz or /readyz\n".into()),
     };
     match answer.unwrap_or_else(|error| Err(format!("{error:#}"))) {
         Ok(text) => (StatusCode::OK, text),
         Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause + "\n"),
     }
+}
+
+/// A KDC can serve stale data, so a link that is down leaves the host ready.
+fn readiness(shared: &Shared) -> anyhow::Result<Result<String, String>> {
+    let now = Now::read();
+    let evidence = shared.survey(&shared.store.snapshot()?, &Entries::default(), now)?;
+    let obstacle = health::judge(&evidence, now).into_iter().find(Finding::stops_logins);
+    Ok(obstacle.map_or(Ok("ready\n".into()), |finding| Err(finding.to_string())))
 }
 
 fn render(status: &Status) -> String {
@@ -90,7 +90,7 @@ fn render(status: &Status) -> String {
     };
     let (upstream, verified) = (status.upstream.as_ref(), status.last_verification);
     let time = |resync: &Option<Resync>| resync.as_ref().map(|resync| u64::from(resync.time));
-    let own: [(_, _, Option<u64>); 15] = [
+    let own: [(_, _, Option<u64>); 16] = [
         ("healthy", "1 if status reports no problem.", Some(status.healthy.into())),
         ("problems", "The problems that status reports.", Some(status.problems.len() as u64)),
         ("warnings", "The warnings that status reports.", Some(status.warnings.len() as u64)),
@@ -137,6 +137,11 @@ fn render(status: &Status) -> String {
             "upstream_resync_timestamp_seconds",
             "When the last full resync ended.",
             upstream.and_then(|link| time(&link.last_full_resync)),
+        ),
+        (
+            "upstream_push_timestamp_seconds",
+            "When a pushed dump was last loaded.",
+            upstream.and_then(|link| link.last_push).map(Into::into),
         ),
     ];
     family("role", "1 for this host's role.", vec![(label("role", &status.role), 1)]);

@@ -2,24 +2,23 @@
 //!
 //! Times are seconds since 1970. The JSON form is a public interface: fields are only added.
 
+use std::path::Path;
+
 use anyhow::Result;
-use kreplica_dump::{Serial, Timestamp};
 use kreplica_iprop::Kind;
-use kreplica_lockout::Mode;
 use kreplica_store::{Role, Snapshot, Store};
 use serde::{Deserialize, Serialize};
 
-use crate::alerts;
 use crate::control::{self, Request};
 use crate::daemon::Shared;
 use crate::folder::Folder;
-use crate::ledger::{self, Entries, Own};
+use crate::health::{self, DaemonState, Evidence, Feeding, LinkState, Now, Severity};
+use crate::ledger::{Entries, Own};
 pub use crate::ledger::{LockoutEvent, Resync, Verification};
-use crate::observe::{Live, UpstreamLink};
+use crate::survey;
 
-/// A replica whose oldest missing update is older than this is unhealthy.
-const MAX_LAG_SECONDS: u32 = 60;
-const MAX_POLLING_LAG_SECONDS: u32 = 600;
+/// Stands in for the codes that a daemon from before codes does not give.
+const UNKNOWN_CODE: &str = "unknown";
 
 /// A host's role, position and links.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -58,6 +57,12 @@ pub struct Status {
     pub problems: Vec<String>,
     /// What is worth knowing, and is no fault of replication.
     pub warnings: Vec<String>,
+    /// The stable code of each problem, in the same order.
+    #[serde(default)]
+    pub problem_codes: Vec<String>,
+    /// The stable code of each warning, in the same order.
+    #[serde(default)]
+    pub warning_codes: Vec<String>,
 }
 
 /// A replica's view of its upstream.
@@ -75,6 +80,12 @@ pub struct UpstreamStatus {
     pub last_contact: Option<u32>,
     /// The last full resync.
     pub last_full_resync: Option<Resync>,
+    /// Whether this host only waits for kprop, so that there is no link between pushes.
+    #[serde(default)]
+    pub waits_for_pushes: bool,
+    /// When a pushed dump was last loaded.
+    #[serde(default)]
+    pub last_push: Option<u32>,
 }
 
 /// An upstream's view of one replica.
@@ -109,32 +120,48 @@ pub(crate) fn own_ledger(store: &Store) -> Own {
 impl Status {
     /// Asks the store's daemon, or reads the store and the ledger if none answers.
     pub fn of(store: &Store) -> Result<Self> {
-        let database_name = store.database_name();
-        control::ask(database_name, &Request::Status).or_else(|_| {
-            let entries = Folder::of(database_name).read_ledger().unwrap_or_default();
-            Self::compile(store, entries, None, None)
-        })
+        Self::ask(store.database_name()).or_else(|_| Self::without_daemon(store))
+    }
+
+    /// As [`Self::of`], but opens the store only if no daemon answers. A daemon that waits for its
+    /// first push has no store to open yet.
+    pub fn of_database(database_name: &Path) -> Result<Self> {
+        Self::ask(database_name).or_else(|_| Self::without_daemon(&Store::open(database_name)?))
     }
 
     pub(crate) fn of_daemon(shared: &Shared) -> Result<Self> {
-        let (mut entries, live) = (shared.ledger.entries(), shared.live.lock().clone());
-        // Taking a name off the allow list is how a replica is retired.
-        entries.replicas.retain(|name, _| {
-            shared.allowed.borrow().contains(name) || crate::mit::is_fed(shared, name)
-        });
-        entries.own.rival.take_if(|rival| !shared.allowed.borrow().contains(&rival.name));
-        Self::compile(&shared.store, entries, Some(&live), shared.certificate_expires())
+        // The ledger is read first, so that no replica is ahead of the snapshot.
+        let entries = shared.current_entries();
+        let snapshot = shared.store.snapshot()?;
+        let now = Now::read();
+        Self::compile(&snapshot, &entries, &shared.survey(&snapshot, &entries, now)?, now)
+    }
+
+    fn ask(database_name: &Path) -> Result<Self> {
+        let mut status: Self = control::ask(database_name, &Request::Status)?;
+        status.problem_codes.resize(status.problems.len(), UNKNOWN_CODE.into());
+        status.warning_codes.resize(status.warnings.len(), UNKNOWN_CODE.into());
+        Ok(status)
+    }
+
+    fn without_daemon(store: &Store) -> Result<Self> {
+        let entries = Folder::of(store.database_name()).read_ledger().unwrap_or_default();
+        let snapshot = store.snapshot()?;
+        let now = Now::read();
+        Self::compile(&snapshot, &entries, &survey::of_store(store, &snapshot, &entries, now)?, now)
     }
 
     fn compile(
-        store: &Store,
-        mut entries: Entries,
-        live: Option<&Live>,
-        certificate_expires: Option<Timestamp>,
+        snapshot: &Snapshot,
+        entries: &Entries,
+        evidence: &Evidence,
+        now: Now,
     ) -> Result<Self> {
-        let snapshot = &store.snapshot()?;
         let state = snapshot.state();
-        let mut status = Self {
+        let (problems, warnings): (Vec<_>, Vec<_>) = health::judge(evidence, now)
+            .into_iter()
+            .partition(|finding| finding.severity() == Severity::Problem);
+        Ok(Self {
             role: match state.role {
                 Role::Standalone => "standalone".into(),
                 Role::Primary => "primary".into(),
@@ -148,141 +175,60 @@ impl Status {
             log_bytes: state.log_bytes,
             lockout_mode: state.sharing.mode.to_string(),
             clock_offset: state.sharing.clock_offset as f64 / 1e6,
-            daemon_running: live.is_some(),
-            certificate_expires: certificate_expires.map(|time| time.0),
+            daemon_running: evidence.daemon == DaemonState::Running,
+            certificate_expires: evidence.lasting.certificate.as_ref().map(|own| own.expires.0),
             last_verification: entries.own.verification,
-            upstream: None,
-            replicas: Vec::new(),
-            healthy: true,
-            problems: Vec::new(),
-            warnings: Vec::new(),
-        };
-        if state.has_short_policies {
-            status.warnings.push("the last full resync had no lockout policy fields".into());
-        }
-        if live.is_none() && state.role != Role::Standalone {
-            status.problem("the daemon is not running, or does not answer".into());
-        }
-        let alerts = alerts::of(store.database_name(), &entries.own, certificate_expires);
-        status.warnings.extend(
-            alerts::certificate_warning(certificate_expires)
-                .filter(|warning| !alerts.contains(warning)),
-        );
-        status.warnings.extend(live.and_then(|live| live.verify_failure.clone()));
-        if state.role == Role::Primary {
-            status.check_for_other_primary(&entries.own, live);
-        }
-        if let Role::Replica { upstream, primary } = &state.role {
-            let link = live.map(|live| &live.upstream);
-            match link {
-                Some(UpstreamLink::Failed(cause)) => {
-                    status.problem(format!("cannot follow {upstream}: {cause}"))
-                }
-                _ if !state.has_data() => {
-                    status.problem("the first full resync has not ended".into())
-                }
-                _ => {}
-            }
-            let failed_push = live.and_then(|live| live.failed_push.clone());
-            failed_push
-                .into_iter()
-                .chain(entries.own.needs_fresh_dump)
-                .for_each(|problem| status.problem(problem));
-            if let Some(cause) = live.and_then(|live| live.sharing_failure.as_ref())
-                && state.sharing.mode != Mode::None
-                && status.healthy
-            {
-                status.problem(format!("lockout is not being shared with {upstream}: {cause}"));
-            }
-            status.upstream = Some(UpstreamStatus {
-                name: upstream.clone(),
-                primary: primary.clone(),
-                connected: matches!(
-                    link,
-                    Some(
-                        UpstreamLink::Following(_)
-                            | UpstreamLink::Resyncing
-                            | UpstreamLink::AwaitingPushes
-                    )
-                ),
-                lag_updates: match link {
-                    Some(UpstreamLink::Following(Some(head))) => {
-                        Some(head.0.saturating_sub(status.serial))
-                    }
-                    _ => None,
-                },
-                last_contact: Some(entries.own.last_contact).filter(|&time| time != 0),
-                last_full_resync: entries.own.resyncs.pop(),
-            });
-        }
-        let failures = live
-            .into_iter()
-            .flat_map(|live| [live.damage.clone(), live.reload_failure.clone()])
-            .flatten();
-        alerts.into_iter().chain(failures).for_each(|problem| status.problem(problem));
-        for (name, replica) in entries.replicas {
-            replica.alerts.iter().for_each(|alert| status.problem(format!("{name}: {alert}")));
-            let connected =
-                live.and_then(|live| live.replicas.get(&name)).is_some_and(|&streams| streams > 0);
-            let replica = ReplicaStatus::compile(snapshot, name, replica, connected)?;
-            let ReplicaStatus { name, lag_updates, lag_seconds, .. } = &replica;
-            // A stock replica is known by its principal, and confirms only with its next poll.
-            if *lag_seconds
-                > if name.contains('@') { MAX_POLLING_LAG_SECONDS } else { MAX_LAG_SECONDS }
-            {
-                status
-                    .problem(format!("{name} is {lag_updates} updates and {lag_seconds} s behind"));
-            } else if live.is_some() && !connected {
-                status.problem(format!("{name} is not connected"));
-            }
-            status.replicas.push(replica);
-        }
-        Ok(status)
+            upstream: UpstreamStatus::compile(snapshot, &entries.own, evidence),
+            replicas: ReplicaStatus::compile(entries, evidence, now),
+            healthy: problems.is_empty(),
+            problems: problems.iter().map(ToString::to_string).collect(),
+            warnings: warnings.iter().map(ToString::to_string).collect(),
+            problem_codes: problems.iter().map(|finding| finding.code().into()).collect(),
+            warning_codes: warnings.iter().map(|finding| finding.code().into()).collect(),
+        })
     }
+}
 
-    fn check_for_other_primary(&mut self, own: &Own, live: Option<&Live>) {
-        if let Some(rival) = &own.rival {
-            let own_changes = rival.fork().map(|fork| self.serial.saturating_sub(fork.serial.0));
-            let count =
-                own_changes.map_or("an unknown number of".into(), |count| count.to_string());
-            self.problem(format!("{} was promoted, and this host has {count} changes that it lacks; run `kreplica demote` here", rival.name));
-        }
-        if let Some(name) = live.and_then(|live| live.old_primary.as_ref()) {
-            self.problem(format!("the old primary {name} is running; run `kreplica demote` there"));
-        }
-    }
-
-    fn problem(&mut self, problem: String) {
-        self.healthy = false;
-        self.problems.push(problem);
+impl UpstreamStatus {
+    fn compile(snapshot: &Snapshot, own: &Own, evidence: &Evidence) -> Option<Self> {
+        let upstream = evidence.upstream.as_ref()?;
+        let state = snapshot.state();
+        let link = evidence.facts.link_state();
+        Some(Self {
+            name: upstream.name.clone(),
+            primary: match &state.role {
+                Role::Replica { primary, .. } => primary.clone(),
+                Role::Primary | Role::Standalone => upstream.name.clone(),
+            },
+            connected: !matches!(link, LinkState::Connecting | LinkState::Failed(_)),
+            lag_updates: match link {
+                LinkState::Following(Some(head)) => {
+                    Some(head.0.saturating_sub(state.history.head.serial.0))
+                }
+                _ => None,
+            },
+            last_contact: Some(own.last_contact).filter(|&time| time != 0),
+            last_full_resync: own.resyncs.last().cloned(),
+            waits_for_pushes: matches!(upstream.feeding, Some(Feeding::Pushes { .. })),
+            last_push: own.last_push,
+        })
     }
 }
 
 impl ReplicaStatus {
-    fn compile(
-        snapshot: &Snapshot,
-        name: String,
-        mut replica: ledger::Replica,
-        connected: bool,
-    ) -> Result<Self> {
-        let (position, history) = (replica.position(), snapshot.state().history);
-        let lag_seconds = if position == history.head {
-            0
-        } else {
-            // If the log lacks the update that it needs, it has waited at least since the floor.
-            let next = snapshot.update(Serial(position.serial.0.wrapping_add(1)))?;
-            let since = next.map_or(history.floor.seconds, |update| update.position.seconds);
-            let since = if position.serial.0 == 0 { replica.last_contact } else { since.0 };
-            Timestamp::now().0.saturating_sub(since)
+    fn compile(entries: &Entries, evidence: &Evidence, now: Now) -> Vec<Self> {
+        let compile = |replica: &health::Replica| {
+            let entry = entries.replicas.get(&replica.name)?;
+            Some(Self {
+                name: replica.name.clone(),
+                connected: health::is_connected(replica, &evidence.facts, now),
+                serial: entry.position().serial.0,
+                lag_updates: replica.lag_updates,
+                lag_seconds: replica.lag.as_secs().try_into().unwrap_or(u32::MAX),
+                last_contact: entry.last_contact,
+                last_full_resync: entry.resyncs.last().cloned(),
+            })
         };
-        Ok(Self {
-            name,
-            connected,
-            serial: position.serial.0,
-            lag_updates: history.head.serial.0.saturating_sub(position.serial.0),
-            lag_seconds,
-            last_contact: replica.last_contact,
-            last_full_resync: replica.resyncs.pop(),
-        })
+        evidence.replicas.iter().filter_map(compile).collect()
     }
 }

@@ -93,6 +93,6 @@ impl Shared {
             Some(failure) => tracing::error!("{failure}"),
             None => tracing::info!("reloaded the certificates and the allow list"),
         }
-        self.live.lock().reload_failure = failure;
+        self.health.reloaded(failure);
     }
 }

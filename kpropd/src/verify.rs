@@ -60,7 +60,7 @@ pub(crate) fn run(shared: &Shared, repair: Repair) -> Result<Report> {
             differing: found.differing,
         };
         shared.ledger.own(|own| own.verification = Some(verification));
-        shared.live.lock().verify_failure = None;
+        shared.health.verification_done();
         Ok(found)
     };
     let mut found = compare()?;
@@ -105,7 +105,7 @@ pub(crate) async fn periodically(shared: Arc<Shared>, interval: Duration) {
         wait = match tokio::task::spawn_blocking(move || run(&worker, Repair::No)).await {
             Ok(Err(error)) => {
                 tracing::warn!("{error:#}");
-                shared.live.lock().verify_failure = Some(format!("{error:#}"));
+                shared.health.verification_failed(format!("{error:#}"));
                 retry
             }
             _ => interval,

@@ -17,7 +17,7 @@ pub struct Status {
 
 impl Status {
     pub fn run(self) -> Result<Outcome> {
-        let status = status::Status::of(&self.database.open()?)?;
+        let status = status::Status::of_database(&self.database.name()?)?;
         if self.json {
             say!("{}", serde_json::to_string_pretty(&status)?)?;
         } else {
@@ -39,7 +39,17 @@ fn show(status: &status::Status) -> Result<()> {
     if let Some(upstream) = &status.upstream {
         let lag =
             upstream.lag_updates.map(|lag| format!(", {lag} updates behind")).unwrap_or_default();
-        say!("upstream      {}: {}{lag}", upstream.name, link(upstream.connected))?;
+        let state = match (upstream.waits_for_pushes, upstream.last_push) {
+            (false, _) => link(upstream.connected).into(),
+            (true, None) => "waiting for the first push".into(),
+            (true, Some(time)) => {
+                format!(
+                    "waiting for pushes, last push {} s ago",
+                    Timestamp::now().0.saturating_sub(time)
+                )
+            }
+        };
+        say!("upstream      {}: {state}{lag}", upstream.name)?;
         show_history(upstream.last_contact.unwrap_or(0), upstream.last_full_resync.as_ref())?;
     }
     if let Some(Verification { time, serial, differing }) = status.last_verification {

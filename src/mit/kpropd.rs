@@ -5,10 +5,12 @@ use std::os::unix::fs::FileTypeExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use kreplica_kpropd::mit::settings;
 use kreplica_kpropd::{Config, Daemon, Lifetime, MitUpstream, Pushes, Upstream};
+use kreplica_lockout::Seconds;
 
 use crate::commands::Downstream;
 use crate::database::Database;
@@ -68,6 +70,9 @@ pub struct Kpropd {
     /// Check for replays in this version 1 file [default: the system's file2 cache]
     #[arg(long, value_name = "FILE")]
     rcache_v1: Option<PathBuf>,
+    /// Without iprop, be unhealthy once the last push is older than this, or 0 for no limit
+    #[arg(long, value_name = "TIME", default_value = "25h")]
+    max_push_age: Seconds,
     #[command(flatten)]
     downstream: Downstream,
 }
@@ -137,6 +142,8 @@ impl Kpropd {
                 rcache_v1: self.rcache_v1,
                 lifetime: if self.once { Lifetime::Once } else { Lifetime::UntilStopped },
                 iprop,
+                max_push_age: Some(Duration::from_secs(self.max_push_age.0.into()))
+                    .filter(|age| !age.is_zero()),
             })
         })?;
         self.downstream.config(&database, Some(Upstream::Mit(upstream)))

@@ -1,6 +1,6 @@
 use kreplica_dump::{Position, Serial};
 
-use crate::{Author, Error, Result, State, Store};
+use crate::{Author, Error, Result, State, Store, Transaction};
 
 /// Who may change a store's replicated data.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,6 +18,15 @@ pub enum Role {
     },
 }
 
+impl Transaction<'_> {
+    /// Makes the store a replica of a stock primary when this transaction commits. It is the last
+    /// change in a transaction from [`Store::begin_from_mit`].
+    pub fn follow_mit(&mut self, primary: &str) {
+        self.state.role = Role::Replica { upstream: primary.into(), primary: primary.into() };
+        self.state.mit_position.get_or_insert_default();
+    }
+}
+
 impl Store {
     /// Makes the store a replica. A primary refuses. `primary` is given once it is known.
     pub fn follow(&self, upstream: &str, primary: Option<&str>) -> Result<()> {
@@ -33,16 +42,19 @@ impl Store {
         })
     }
 
-    /// Makes the store a replica of a stock primary. A primary refuses.
-    pub fn follow_mit(&self, primary: &str) -> Result<()> {
-        let mut transaction = self.begin(Author::Local)?;
-        if transaction.state.role == Role::Primary {
-            return Err(Error::Primary);
+    /// Begins a transaction for data from a stock primary. A primary refuses.
+    ///
+    /// The store need not be a replica yet. [`Transaction::follow_mit`] makes it one together with
+    /// the data, so that a transfer which fails leaves it writable.
+    pub fn begin_from_mit(&self) -> Result<Transaction<'_>> {
+        let transaction = match self.begin(Author::Upstream) {
+            Err(Error::NotReplica) => self.begin(Author::Local)?,
+            begun => begun?,
+        };
+        match transaction.state.role {
+            Role::Primary => Err(Error::Primary),
+            Role::Standalone | Role::Replica { .. } => Ok(transaction),
         }
-        transaction.state.role =
-            Role::Replica { upstream: primary.into(), primary: primary.into() };
-        transaction.state.mit_position.get_or_insert_default();
-        transaction.commit().map(drop)
     }
 
     /// Forgets the store's position. If it is a replica it takes a full resync, and unless it

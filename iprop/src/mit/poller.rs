@@ -32,6 +32,8 @@ pub struct Poller {
     resync_backoff: Backoff,
     /// No resync is asked for before this.
     next_resync: Option<Instant>,
+    /// How many dumps have been loaded since the primary last knew this replica's position.
+    fruitless_loads: u32,
 }
 
 impl Poller {
@@ -39,21 +41,39 @@ impl Poller {
     pub fn new(interval: Duration, resync_timeout: Duration) -> Self {
         let backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(30));
         let resync_backoff = Backoff::new(Duration::from_secs(1), resync_timeout);
-        Self { interval, resync_timeout, backoff, resync_backoff, next_resync: None }
+        Self {
+            interval,
+            resync_timeout,
+            backoff,
+            resync_backoff,
+            next_resync: None,
+            fruitless_loads: 0,
+        }
     }
 
     /// The primary answered `GET_UPDATES`.
     pub fn updates_answered(&mut self, status: Status, now: Instant) -> Step {
         let is_promised = self.next_resync.is_some_and(|time| now < time);
         match status {
-            Status::Ok => Step::Continue,
+            Status::Ok => {
+                self.fruitless_loads = 0;
+                Step::Continue
+            }
             Status::Nil => {
                 self.backoff.succeeded();
-                self.transfer_loaded();
+                self.resync_backoff.succeeded();
+                self.next_resync = None;
+                self.fruitless_loads = 0;
                 Step::Rest(self.interval)
             }
             Status::FullResyncNeeded if is_promised => {
                 Step::AwaitDump(self.interval.min(self.resync_timeout))
+            }
+            // One dump may be overtaken by a change of policy. More of them in a row are a loop.
+            Status::FullResyncNeeded if self.fruitless_loads > 1 && self.next_resync.is_none() => {
+                let wait = self.resync_backoff.failed();
+                self.next_resync = Some(now + wait);
+                Step::AwaitDump(self.interval.min(wait))
             }
             Status::FullResyncNeeded => Step::RequestResync,
             other => self.refused(other),
@@ -71,7 +91,10 @@ impl Poller {
 
     /// A dump has been loaded, so no other is on its way.
     pub fn transfer_loaded(&mut self) {
-        self.resync_backoff.succeeded();
+        if self.fruitless_loads == 0 {
+            self.resync_backoff.succeeded();
+        }
+        self.fruitless_loads = self.fruitless_loads.saturating_add(1);
         self.next_resync = None;
     }
 
@@ -120,6 +143,26 @@ mod tests {
         assert_eq!(needed(&mut poller, 4), Step::RequestResync);
         poller.transfer_loaded();
         assert_eq!(needed(&mut poller, 1), Step::RequestResync);
+    }
+
+    #[test]
+    fn dumps_that_load_and_do_not_help_are_asked_for_ever_more_seldom() {
+        let mut poller = Poller::new(120 * SECOND, 300 * SECOND);
+        let mut now = Instant::now();
+        poller.transfer_loaded();
+        assert_eq!(poller.updates_answered(Status::FullResyncNeeded, now), Step::RequestResync);
+        for wait in [SECOND, 2 * SECOND, 4 * SECOND] {
+            poller.transfer_loaded();
+            assert_eq!(
+                poller.updates_answered(Status::FullResyncNeeded, now),
+                Step::AwaitDump(wait)
+            );
+            now += wait;
+            assert_eq!(poller.updates_answered(Status::FullResyncNeeded, now), Step::RequestResync);
+        }
+        poller.updates_answered(Status::Nil, now);
+        poller.transfer_loaded();
+        assert_eq!(poller.updates_answered(Status::FullResyncNeeded, now), Step::RequestResync);
     }
 
     #[test]

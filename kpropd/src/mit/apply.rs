@@ -4,7 +4,7 @@ use anyhow::Result;
 use kreplica_dump::{Position, Record};
 use kreplica_iprop::Name;
 use kreplica_iprop::mit::{Leniency, MitUpdate, Unfit};
-use kreplica_store::{Author, Error, Overwrite, Store, Transaction};
+use kreplica_store::{Error, Overwrite, Store, Transaction};
 
 #[derive(Default)]
 pub(super) struct Applied {
@@ -17,12 +17,14 @@ pub(super) struct Applied {
 /// Commits the updates that follow `asked` together with the primary's position.
 pub(super) fn apply(
     store: &Store,
+    primary: &str,
     asked: Position,
     updates: &[MitUpdate],
     leniency: Leniency,
 ) -> Result<Applied> {
-    let (mut transaction, mut applied) = (store.begin(Author::Upstream)?, Applied::default());
-    if transaction.state().mit_position != Some(asked) {
+    let mut transaction = store.begin_from_mit()?;
+    let mut applied = Applied::default();
+    if transaction.state().mit_position.unwrap_or_default() != asked {
         // A push was loaded while the primary answered, so these updates are for another state.
         return Ok(applied);
     }
@@ -60,7 +62,10 @@ pub(super) fn apply(
         }
         reached = update.position;
     }
-    transaction.commit()?;
+    if reached != asked {
+        transaction.follow_mit(primary);
+        transaction.commit()?;
+    }
     Ok(applied)
 }
 

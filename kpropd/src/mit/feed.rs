@@ -1,11 +1,13 @@
 //! Feeds stock kpropd replicas over iprop, as kadmind would.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result, ensure};
-use kreplica_dump::{Format, Patterns, Position, PrincipalName};
+use anyhow::{Context as _, Result, anyhow, ensure};
+use kreplica_dump::{Escaped, Format, Patterns, Position, PrincipalName};
 use kreplica_iprop::mit::rpc::accept;
 use kreplica_iprop::mit::{self, MitUpdate, Procedure, Status, UpdatesReply};
 use kreplica_krb5::{Context, Keytab};
@@ -16,16 +18,40 @@ use super::rpc_server::{Request, Server};
 use super::socket::Visitor;
 use super::{Push, acl};
 use crate::daemon::Shared;
+use crate::health::{Protocol, ReplicaKind};
 use crate::ledger::Resync;
 use crate::{IpropListen, ResyncExt, gate};
 
 /// A stock replica asks again only at its next poll, so replies are generous.
 const REPLY_BYTES: usize = 16 << 20;
+/// A stock kpropd whose call fails connects again at once, so the pause has to be made here.
+const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 
 struct Feed {
     settings: IpropListen,
     /// The replicas that a dump is on its way to.
     resyncing: Mutex<BTreeSet<PrincipalName>>,
+    /// When each client that has connected within the last pause did so.
+    arrivals: Mutex<BTreeMap<PrincipalName, Instant>>,
+}
+
+/// What the ACL says of a client.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    Allowed,
+    Denied,
+    /// The ACL cannot be read.
+    Undecided,
+}
+
+/// What is remembered of one connection between its calls.
+struct Conversation {
+    client: PrincipalName,
+    /// Why a full resync was last called for.
+    resync_reason: String,
+    last_poll: Option<Instant>,
+    /// The seconds between the last two polls.
+    last_rest: u32,
 }
 
 /// Checks the set-up and binds the port. The result starts serving.
@@ -34,7 +60,11 @@ pub(crate) async fn start(settings: &IpropListen) -> Result<impl FnOnce(&Arc<Sha
     let listener = gate::bind(&settings.address).await?;
     let (address, feed) = (
         listener.local_addr()?,
-        Arc::new(Feed { settings: settings.clone(), resyncing: Mutex::default() }),
+        Arc::new(Feed {
+            settings: settings.clone(),
+            resyncing: Mutex::default(),
+            arrivals: Mutex::default(),
+        }),
     );
     Ok(move |shared: &Arc<Shared>| {
         tracing::info!("listening for iprop on {address}");
@@ -71,44 +101,102 @@ impl Feed {
         visitor.socket.peek(&mut [0])?;
         let context = Context::new(Some(&self.settings.realm))?;
         let keytab = Keytab::open(&context, Some(self.settings.keytab.as_os_str()))?;
-        let mut server = Server::accept(&visitor.socket, &keytab)?;
-        let (client, mut presence) = (server.client.clone(), None);
-        let mut reason = "the replica asked for one".to_owned();
-        while let Some(request) = server.next()? {
-            let is_allowed = acl::may_replicate(&context, &self.settings.acl, &client)?;
-            if is_allowed {
-                server.trust();
-                visitor.probation = None;
-                presence.get_or_insert_with(|| shared.presence(&client.to_string()));
-            } else {
-                tracing::warn!(
-                    "refused {client} at {}: it lacks `p` in {}",
-                    visitor.address,
-                    self.settings.acl.display()
-                );
-                ensure!(presence.is_none(), "its privilege was withdrawn");
+        let mut server = Server::accept(&visitor.socket, &keytab).inspect_err(|error| {
+            // What is not even a Kerberos failure is a stray connection, and is only logged.
+            if error.downcast_ref::<kreplica_krb5::Error>().is_some() {
+                let cause = format!("from {}: {error:#}", visitor.address.ip());
+                let cause = Escaped(cause.as_bytes()).to_string();
+                shared.health.stranger_refused(Protocol::Iprop, cause);
             }
-            match self.answer(shared, &client, &request, is_allowed, &mut reason) {
-                Ok(results) => server.reply(&request, &results),
-                Err(status) => server.fail(&request, status),
-            }?;
+        })?;
+        let client = server.client.clone();
+        self.pace(shared, &client);
+        let mut conversation = Conversation {
+            client: client.clone(),
+            resync_reason: "the replica asked for one".into(),
+            last_poll: None,
+            last_rest: 0,
+        };
+        let mut presence = None;
+        let mut converse = || {
+            while let Some(request) = server.next()? {
+                let access = self.access(shared, &context, &client, visitor.address);
+                if access == Access::Allowed && presence.is_none() {
+                    server.trust();
+                    visitor.probation = None;
+                    presence = Some(shared.health.presence(&client.to_string()));
+                    shared.health.forget_stranger(Protocol::Iprop);
+                }
+                ensure!(
+                    access != Access::Denied || presence.is_none(),
+                    "its privilege was withdrawn"
+                );
+                match self.answer(shared, &mut conversation, &request, access) {
+                    Ok(results) => server.reply(&request, &results),
+                    Err(status) => server.fail(&request, status),
+                }?;
+            }
+            Ok(())
+        };
+        let outcome = converse();
+        if let Some(presence) = presence.filter(|_| server.has_expired()) {
+            presence.end_with_ticket();
         }
-        Ok(())
+        outcome
     }
 
-    /// The results, or one of [`accept`]'s failures. `reason` is why a resync was last called for.
+    /// Holds back a client that has only just connected before.
+    fn pace(&self, shared: &Shared, client: &PrincipalName) {
+        let mut arrivals = self.arrivals.lock();
+        arrivals.retain(|_, time| time.elapsed() < RECONNECT_PAUSE);
+        let is_hasty = arrivals.contains_key(client);
+        let pause = if is_hasty { RECONNECT_PAUSE } else { Duration::ZERO };
+        arrivals.insert(client.clone(), Instant::now() + pause);
+        drop(arrivals);
+        if is_hasty {
+            shared.pause(pause);
+        }
+    }
+
+    fn access(
+        &self,
+        shared: &Shared,
+        context: &Context,
+        client: &PrincipalName,
+        address: SocketAddr,
+    ) -> Access {
+        match acl::may_replicate(context, &self.settings.acl, client) {
+            Ok(true) => Access::Allowed,
+            Ok(false) => {
+                let acl = self.settings.acl.display();
+                let cause = format!("{client} at {address}: it lacks `p` in {acl}");
+                tracing::warn!("refused {cause}");
+                shared.health.stranger_refused(Protocol::Iprop, cause);
+                Access::Denied
+            }
+            Err(error) => {
+                tracing::error!("cannot feed {client} until the ACL is corrected: {error:#}");
+                Access::Undecided
+            }
+        }
+    }
+
+    /// The results, or one of [`accept`]'s failures.
+    ///
+    /// A fault of this host is answered as `Busy`. A stock kpropd then waits and asks again, where
+    /// it would exit on `Error`, and reconnect with no pause if the connection were closed.
     fn answer(
         self: &Arc<Self>,
         shared: &Arc<Shared>,
-        client: &PrincipalName,
+        conversation: &mut Conversation,
         request: &Request,
-        is_allowed: bool,
-        reason: &mut String,
+        access: Access,
     ) -> Result<Vec<u8>, u32> {
-        let obstacle = match shared.store.state() {
-            _ if !is_allowed => Some(Status::PermissionDenied),
-            Ok(state) => (!state.has_data()).then_some(Status::Busy),
-            Err(_) => Some(Status::Error),
+        let has_data = || shared.store.state().is_ok_and(|state| state.has_data());
+        let obstacle = match access {
+            Access::Denied => Some(Status::PermissionDenied),
+            Access::Allowed if has_data() => None,
+            Access::Allowed | Access::Undecided => Some(Status::Busy),
         };
         let format = match Procedure::of(request.procedure).ok_or(accept::PROC_UNAVAIL)? {
             Procedure::Null => return Ok(Vec::new()),
@@ -116,12 +204,15 @@ impl Feed {
                 let position =
                     mit::decode_position(&request.arguments).or(Err(accept::GARBAGE_ARGS))?;
                 let reply = obstacle.map_or_else(
-                    || updates(shared, client, position, reason),
+                    || updates(shared, conversation, position),
                     |status| Ok(UpdatesReply::bare(status)),
                 );
-                let reply =
-                    reply.inspect_err(|error| tracing::error!("cannot feed {client}: {error:#}"));
-                return Ok(reply.unwrap_or(UpdatesReply::bare(Status::Error)).encode());
+                let reply = reply.unwrap_or_else(|error| {
+                    tracing::error!("cannot feed {}: {error:#}", conversation.client);
+                    shared.note_damage(&error);
+                    UpdatesReply::bare(Status::Busy)
+                });
+                return Ok(reply.encode());
             }
             Procedure::FullResync => Format::Iprop,
             Procedure::FullResyncExt if shared.config.resync_ext == ResyncExt::Withheld => {
@@ -134,6 +225,7 @@ impl Feed {
                 }
             }
         };
+        let Conversation { client, resync_reason: reason, .. } = conversation;
         Ok(mit::encode_resync_reply(
             obstacle.unwrap_or_else(|| self.promise_dump(shared, client, format, reason.clone())),
         ))
@@ -149,33 +241,29 @@ impl Feed {
         let host = match &client.components()[..] {
             [_, host] => String::from_utf8_lossy(host).into_owned(),
             _ => {
-                tracing::warn!("cannot send {client} a dump, because its name has no host in it");
+                report_resync(shared, client, Err(anyhow!("its name has no host in it")));
                 return Status::Error;
             }
         };
         // A dump that is on its way already keeps the promise.
         if self.resyncing.lock().insert(client.clone()) {
             let (feed, client) = (self.clone(), client.clone());
-            shared.spawn_blocking(move |shared| match feed.push(shared, &client, &host, format) {
-                Ok(()) => {
-                    tracing::info!("sent {client} a full resync in the {format} format");
-                    shared.ledger.replica(&client.to_string(), |replica| {
-                        Resync::add_to(&mut replica.resyncs, reason, format)
-                    });
-                }
-                Err(error) => tracing::warn!("cannot send {client} a full resync: {error:#}"),
+            shared.spawn_blocking(move |shared| {
+                let pushed = feed.push(shared, &client, &host, format);
+                report_resync(shared, &client, pushed.map(|position| (position, format, reason)));
             });
         }
         Status::Ok
     }
 
+    /// Gives the position of the dump, once the replica has confirmed that it is loaded.
     fn push(
         &self,
         shared: &Shared,
         client: &PrincipalName,
         host: &str,
         format: Format,
-    ) -> Result<()> {
+    ) -> Result<Position> {
         let context = Context::new(Some(&self.settings.realm));
         let send = || {
             let context = context.as_ref().map_err(Clone::clone)?;
@@ -186,22 +274,56 @@ impl Feed {
             let size = snapshot.write_dump(Tally(0), format, &all, Order::Ascending)?.0.0;
             let push = Push::start(context, &keytab, host, self.settings.kprop_port, size)?;
             let tie = shared.tie(push.socket())?;
-            anyhow::Ok((snapshot.write_dump(push, format, &all, Order::Ascending)?.0, tie))
+            let (push, _) = snapshot.write_dump(push, format, &all, Order::Ascending)?;
+            anyhow::Ok((push, tie, snapshot.state().history.head))
         };
         let sent = send();
         // The replica may ask again as soon as it has loaded, which is before we hear of that.
         self.resyncing.lock().remove(client);
-        sent.and_then(|(push, _tie)| push.finish())
+        sent.and_then(|(push, _tie, position)| push.finish().map(|()| position))
+    }
+}
+
+/// `sent` has the dump's position and format, and why it was needed.
+fn report_resync(
+    shared: &Shared,
+    client: &PrincipalName,
+    sent: Result<(Position, Format, String)>,
+) {
+    let name = client.to_string();
+    let failure = sent.as_ref().err().map(|error| format!("{error:#}"));
+    shared.health.replica_resync_ended(&name, failure);
+    shared.ledger.replica(&name, |replica| {
+        replica.kind = ReplicaKind::Stock;
+        if let Ok((position, format, reason)) = &sent {
+            replica.heard_at(*position);
+            Resync::add_to(&mut replica.resyncs, reason, format);
+        }
+    });
+    match sent {
+        Ok((_, format, _)) => tracing::info!("sent {client} a full resync in the {format} format"),
+        Err(error) => tracing::warn!("cannot send {client} a full resync: {error:#}"),
     }
 }
 
 fn updates(
     shared: &Shared,
-    client: &PrincipalName,
+    conversation: &mut Conversation,
     position: Position,
-    reason: &mut String,
 ) -> Result<UpdatesReply> {
-    shared.ledger.replica(&client.to_string(), |replica| replica.heard_at(position));
+    let name = conversation.client.to_string();
+    let rest = conversation.last_poll.replace(Instant::now()).map(|time| time.elapsed().as_secs());
+    shared.ledger.replica(&name, |replica| {
+        replica.kind = ReplicaKind::Stock;
+        let rest: Option<u32> = rest.and_then(|seconds| seconds.try_into().ok());
+        // The longer of the last two rests counts. One poll on a signal then does not shorten the
+        // interval, and one long stall does not lengthen it for ever.
+        if let Some(rest) = rest {
+            replica.poll_seconds = rest.max(conversation.last_rest);
+            conversation.last_rest = rest;
+        }
+        replica.heard_at(position);
+    });
     let expressed = match shared.store.snapshot()?.updates_after(position, REPLY_BYTES)? {
         Backlog::Resync(reason) => Err(reason.to_string()),
         Backlog::Updates(updates) => updates
@@ -213,14 +335,18 @@ fn updates(
             })
             .collect::<Result<Vec<_>, _>>(),
     };
+    match expressed {
+        Ok(_) => shared.health.replica_follows(&name),
+        Err(_) => shared.health.replica_needs_resync(&name),
+    }
     Ok(match expressed {
         Ok(updates) => match updates.last() {
             Some(last) => UpdatesReply { last: last.position, updates, status: Status::Ok },
             None => UpdatesReply { last: position, updates, status: Status::Nil },
         },
         Err(cause) => {
-            tracing::info!("{client} needs a full resync: {cause}");
-            *reason = cause;
+            tracing::info!("{name} needs a full resync: {cause}");
+            conversation.resync_reason = cause;
             UpdatesReply::bare(Status::FullResyncNeeded)
         }
     })

@@ -7,29 +7,34 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, bail, ensure};
-use kreplica_dump::{Position, PrincipalName};
+use kreplica_dump::{Escaped, Position, PrincipalName};
 use kreplica_iprop::mit::{self, Leniency, Poller, Procedure, Status, Step, UpdatesReply};
 use kreplica_krb5::{Context, Keytab};
+use kreplica_store::{Error, Role};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::apply::apply;
-use super::receive::{Transfer, receive};
+use super::receive::{Awaited, Sender, Transfer, receive};
 use super::replay::Replays;
 use super::rpc_client::Client;
 use super::socket::{self, Visitor};
 use crate::daemon::Shared;
-use crate::observe::{Awaited, UpstreamLink};
+use crate::health::{Feeding, Finding, Protocol};
+use crate::ledger::Inetd;
 use crate::{IpropUpstream, Lifetime, MitUpstream, Pushes, gate};
 
 const HIGHEST_IPROPX_VERSION: u32 = 1;
+/// How much of the cause of a refusal is kept. A stranger chooses some of its words.
+const MAX_CAUSE_BYTES: usize = 1024;
 
-/// How a poller hears of signals and of pushes.
+/// What the poller shares with the receiver of pushes, and how it hears of signals.
 #[derive(Default)]
 pub(crate) struct Wake {
     notify: Notify,
     /// How the last push ended, until the poller has seen that. `None` inside is a failure.
     transfer: Mutex<Option<Option<Transfer>>>,
+    pub(super) awaited: Mutex<Option<Awaited>>,
 }
 
 impl Wake {
@@ -38,9 +43,23 @@ impl Wake {
     }
 }
 
-/// Makes the store a replica, and keeps it up to date until the daemon stops.
+/// How data reaches a replica with these settings.
+pub(crate) fn feeding(settings: &MitUpstream) -> Feeding {
+    match polling(settings) {
+        Some(iprop) => {
+            Feeding::Polling { interval: iprop.poll, resync_timeout: iprop.resync_timeout }
+        }
+        None => Feeding::Pushes { max_age: settings.max_push_age },
+    }
+}
+
+fn polling(settings: &MitUpstream) -> Option<&IpropUpstream> {
+    settings.iprop.as_ref().filter(|_| settings.pushes != Pushes::Inetd)
+}
+
+/// Keeps the store up to date until the daemon stops. It becomes a replica with the first data.
 pub(crate) async fn start(shared: &Arc<Shared>, settings: &MitUpstream) -> Result<()> {
-    let iprop = settings.iprop.clone().filter(|_| settings.pushes != Pushes::Inetd);
+    let iprop = polling(settings).cloned();
     let client = check(settings, iprop.as_ref())?;
     let replays =
         Arc::new(Replays::new(&Context::new(Some(&settings.realm))?, settings.rcache_v1.clone())?);
@@ -51,16 +70,11 @@ pub(crate) async fn start(shared: &Arc<Shared>, settings: &MitUpstream) -> Resul
         }),
         Pushes::Inetd => None,
     };
-    shared.store.follow_mit(settings.primary.as_deref().unwrap_or("the host that runs kprop"))?;
+    take_over(shared, settings)?;
     let settings = Arc::new(settings.clone());
-    match iprop.zip(client) {
-        Some((iprop, client)) => {
-            let settings = settings.clone();
-            shared.spawn_blocking(move |shared| {
-                Follower::new(shared, &settings, &iprop, client).run()
-            });
-        }
-        None => shared.live.lock().upstream = UpstreamLink::AwaitingPushes,
+    if let Some((iprop, client)) = iprop.zip(client) {
+        let settings = settings.clone();
+        shared.spawn_blocking(move |shared| Follower::new(shared, &settings, &iprop, client).run());
     }
     match listener {
         Some(listener) => {
@@ -76,10 +90,35 @@ pub(crate) async fn start(shared: &Arc<Shared>, settings: &MitUpstream) -> Resul
             let mut visitor =
                 Visitor { probation: Some(shared.gate.admit(&socket, address)?), socket, address };
             shared.spawn_blocking(move |shared| {
-                shared.stop(receive(shared, &settings, &replays, &mut visitor).map(drop))
+                shared.stop(receive_and_report(shared, &settings, &replays, &mut visitor).map(drop))
             });
         }
     }
+    Ok(())
+}
+
+/// Refuses a primary's store, and brings a replica's store and ledger into line with the settings.
+fn take_over(shared: &Shared, settings: &MitUpstream) -> Result<()> {
+    let state = shared.store.state()?;
+    match state.role {
+        Role::Primary => return Err(Error::Primary.into()),
+        Role::Standalone => {}
+        Role::Replica { .. } => {
+            let mut transaction = shared.store.begin_from_mit()?;
+            transaction.follow_mit(settings.primary_name());
+            transaction.commit()?;
+        }
+    }
+    shared.ledger.own(|own| {
+        if state.mit_position.is_none() {
+            own.forget_stock_primary();
+        } else if own.last_push.is_none() {
+            // Version 0.1.0 enters a push only as a full resync.
+            own.last_push = own.resyncs.last().map(|resync| resync.time);
+        }
+        let max_push_age = settings.max_push_age;
+        own.inetd = (settings.pushes == Pushes::Inetd).then_some(Inetd { max_push_age });
+    });
     Ok(())
 }
 
@@ -112,13 +151,12 @@ fn take_push(
     replays: &Replays,
     visitor: &mut Visitor,
 ) -> Result<()> {
-    let outcome = receive(shared, settings, replays, visitor);
+    let outcome = receive_and_report(shared, settings, replays, visitor);
     let (transfer, outcome) = (outcome.as_ref().ok().copied(), outcome.map(drop));
     // What a stranger does is no news about the primary.
     if visitor.probation.is_some() {
         return outcome;
     }
-    shared.live.lock().failed_push = outcome.as_ref().err().map(|error| format!("{error:#}"));
     if settings.iprop.is_none() && settings.lifetime == Lifetime::Once {
         shared.stop(outcome);
         return Ok(());
@@ -127,6 +165,36 @@ fn take_push(
     if outcome.is_ok() {
         shared.wake.poll_now();
     }
+    outcome
+}
+
+/// Takes one push, and reports how it ended.
+///
+/// A refusal is a problem only if the sender has proved to be a host, or is in the ACL. Anyone can
+/// send a bad ticket, and any user a good one, so those cause no more than a warning.
+fn receive_and_report(
+    shared: &Shared,
+    settings: &MitUpstream,
+    replays: &Replays,
+    visitor: &mut Visitor,
+) -> Result<Transfer> {
+    let mut sender = Sender::Unknown;
+    let outcome = receive(shared, settings, replays, visitor, &mut sender);
+    let describe = |error: &anyhow::Error| {
+        let text = format!("from {}: {error:#}", visitor.address.ip());
+        Escaped(&text.as_bytes()[..text.floor_char_boundary(MAX_CAUSE_BYTES)]).to_string()
+    };
+    match (&outcome, sender) {
+        (Ok(_), _) => shared.health.forget_stranger(Protocol::Kprop),
+        (Err(_), Sender::Unknown) => {}
+        (Err(error), Sender::Proved(name))
+            if name.host_of("host").is_some() || visitor.probation.is_none() =>
+        {
+            shared.ledger.own(|own| own.refused_push = Some(describe(error)));
+        }
+        (Err(error), _) => shared.health.stranger_refused(Protocol::Kprop, describe(error)),
+    }
+    shared.save_ledger();
     outcome
 }
 
@@ -195,15 +263,17 @@ impl<'a> Follower<'a> {
             let wait = match step {
                 Step::Continue | Step::RequestResync => continue,
                 Step::Rest(wait) => {
-                    self.shared.set_link(UpstreamLink::Following(None));
                     self.stop_if_once(Ok(()));
                     wait
                 }
                 Step::AwaitDump(wait) => {
-                    self.shared.set_link(UpstreamLink::Resyncing);
+                    self.shared.health.resync_awaited();
                     wait
                 }
-                Step::BackOff(wait) => wait,
+                Step::BackOff(wait) => {
+                    self.shared.health.upstream_busy();
+                    wait
+                }
                 Step::Fail(cause) => {
                     self.stop_if_once(Err(anyhow::anyhow!(cause)));
                     self.has_answered = false;
@@ -233,36 +303,47 @@ impl<'a> Follower<'a> {
             }
             None => {}
         }
-        let position = self
-            .shared
-            .store
-            .state()?
-            .mit_position
-            .context("this store no longer follows a stock primary")?;
+        let state = self.shared.store.state()?;
+        ensure!(state.role != Role::Primary, "this store no longer follows a stock primary");
+        let position = state.mit_position.unwrap_or_default();
+        let asked_at = Instant::now();
         let results = client.call(Procedure::GetUpdates, &mit::encode_position(position))?;
         let reply = UpdatesReply::decode(&results.context("the primary has no GET_UPDATES")?)?;
         let status = match reply.status {
             Status::Ok => self.take(position, &reply)?,
             Status::FullResyncNeeded => {
                 let usual = "the primary's log does not reach this replica's position, as after a policy change";
-                self.shared.live.lock().awaited =
+                *self.shared.wake.awaited.lock() =
                     Some(Awaited { reason: usual.into(), beyond: None });
                 reply.status
             }
             other => other,
         };
+        self.shared.note_contact();
+        if matches!(status, Status::Ok | Status::Nil) {
+            self.report_in_step(asked_at);
+        }
         Ok(self.poller.updates_answered(status, Instant::now()))
+    }
+
+    fn report_in_step(&self, moment: Instant) {
+        self.shared.health.in_step_as_of(moment);
+        // The next push may be months away, and the store has not suffered from the last refusal.
+        self.shared.ledger.own(|own| {
+            if let Some(cause) = own.refused_push.take() {
+                self.shared.health.stranger_refused(Protocol::Kprop, cause);
+            }
+        });
     }
 
     /// Gives `FullResyncNeeded` if an update stands in the way.
     fn take(&mut self, asked: Position, reply: &UpdatesReply) -> Result<Status> {
         ensure!(!reply.updates.is_empty(), "the primary announced updates and sent none");
-        let applied = apply(&self.shared.store, asked, &reply.updates, self.leniency)?;
-        let report = |problem: String| {
-            tracing::warn!("{problem}; {FRESH_DUMP}");
-            self.shared
-                .ledger
-                .own(|own| own.needs_fresh_dump = Some(format!("{problem}; {FRESH_DUMP}")));
+        let primary = self.settings.primary_name();
+        let applied = apply(&self.shared.store, primary, asked, &reply.updates, self.leniency)?;
+        let report = |cause: String| {
+            self.shared.ledger.own(|own| own.needs_fresh_dump = Some(cause.clone()));
+            tracing::warn!("{}", Finding::NeedsFreshDump { cause });
         };
         if let Some(obstacle) = applied.approximated {
             report(format!("{}, so the record here is approximate", obstacle));
@@ -273,7 +354,7 @@ impl<'a> Follower<'a> {
                 reply.updates.len(),
                 reply.last
             );
-            self.shared.live.lock().awaited = None;
+            *self.shared.wake.awaited.lock() = None;
             return Ok(Status::Ok);
         };
         match self.leniency {
@@ -283,7 +364,7 @@ impl<'a> Follower<'a> {
             }
         }
         let beyond = self.shared.store.state()?.mit_position;
-        self.shared.live.lock().awaited = Some(Awaited { reason: obstacle, beyond });
+        *self.shared.wake.awaited.lock() = Some(Awaited { reason: obstacle, beyond });
         Ok(Status::FullResyncNeeded)
     }
 
@@ -310,6 +391,3 @@ impl<'a> Follower<'a> {
         let _ = self.shared.wait(time, self.shared.wake.notify.notified());
     }
 }
-
-const FRESH_DUMP: &str =
-    "delete kadmind's dump file on the primary, then run `kreplica kproplog -R` here";

@@ -4,9 +4,11 @@
 //! thread of its own.
 
 pub mod acl;
+mod acl_check;
 mod apply;
 mod feed;
 mod follow;
+mod proponly;
 mod receive;
 mod replay;
 mod rpc_client;
@@ -15,7 +17,9 @@ mod send;
 pub mod settings;
 mod socket;
 
+pub(crate) use acl_check::acl_faults;
 pub(crate) use feed::{is_fed, start as start_feeding};
-pub(crate) use follow::{Wake, start as start_following};
+pub(crate) use follow::{Wake, feeding, start as start_following};
+pub(crate) use proponly::find as find_proponly;
 pub use send::Push;
 pub use socket::connect;

@@ -6,16 +6,17 @@ use std::net::{Shutdown, TcpStream};
 use std::sync::mpsc::{self, Receiver, SyncSender};
 
 use anyhow::{Context as _, Result, bail, ensure};
-use kreplica_dump::{Format, Octets, Position, PrincipalName, PrivateFile, Reader};
+use kreplica_dump::{Format, Octets, Position, PrincipalName, PrivateFile, Reader, Timestamp};
+use kreplica_iprop::Name;
 use kreplica_iprop::mit::kprop::{self, GREETING, MAX_FRAME_BYTES};
 use kreplica_krb5::{Context, Exchange, Keytab};
-use kreplica_store::{Author, Extent, Guard, LoadOptions, LoadReport, Overwrite};
+use kreplica_store::{Extent, Guard, LoadOptions, LoadReport, Overwrite};
 
 use super::acl;
 use super::replay::Replays;
 use super::socket::Visitor;
 use crate::daemon::Shared;
-use crate::{MitUpstream, gate};
+use crate::{MitUpstream, gate, realm_keys};
 
 /// What became of a whole dump.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,12 +27,31 @@ pub(super) enum Transfer {
     Stale,
 }
 
-/// Takes one push. If the sender gets past authentication, its probation is ended.
+/// A dump that a stock primary has been asked for.
+#[derive(Clone, Debug)]
+pub(super) struct Awaited {
+    pub reason: String,
+    /// Set if it is wanted to get past the update that follows this position.
+    pub beyond: Option<Position>,
+}
+
+/// How far a sender has shown who it is.
+pub(super) enum Sender {
+    /// It has not even offered a ticket, like a port scanner.
+    Unknown,
+    /// Its ticket proved nothing. A stale keytab here looks the same as a forgery or a replay.
+    Unproved,
+    /// Kerberos vouches for this name, whether or not the name may push.
+    Proved(PrincipalName),
+}
+
+/// Takes one push. If the sender is allowed to push, its probation is ended.
 pub(super) fn receive(
     shared: &Shared,
     settings: &MitUpstream,
     replays: &Replays,
     visitor: &mut Visitor,
+    sender: &mut Sender,
 ) -> Result<Transfer> {
     let mut stranger = (&visitor.socket).take(gate::MAX_BYTES as u64);
     let greeting = [kprop::read_frame(&mut stranger, 64)?, kprop::read_frame(&mut stranger, 64)?];
@@ -39,11 +59,12 @@ pub(super) fn receive(
     (&visitor.socket).write_all(&[mismatch.map_or(0, |index| index as u8 + 1)])?;
     ensure!(mismatch.is_none(), "it does not speak kprop5_01");
     let request = kprop::read_frame(&mut stranger, gate::MAX_BYTES)?;
+    *sender = Sender::Unproved;
 
     let context = Context::new(Some(&settings.realm))?;
     let mut exchange = Exchange::new(&context, visitor.socket.local_addr()?.ip())?;
-    let outcome =
-        authenticate(&context, &mut exchange, settings, replays, &request).and_then(|client| {
+    let outcome = authenticate(&context, &mut exchange, settings, replays, &request, sender)
+        .and_then(|client| {
             visitor.probation = None;
             send(&visitor.socket, &[])?;
             send(&visitor.socket, &exchange.reply()?)?;
@@ -68,11 +89,13 @@ fn authenticate(
     settings: &MitUpstream,
     replays: &Replays,
     request: &[u8],
+    sender: &mut Sender,
 ) -> Result<PrincipalName> {
     let keytab = Keytab::open(context, settings.keytab.as_deref())?;
     let proof = exchange.accept(request, &keytab).context("authentication failed")?;
     // First, so that a request that is refused now cannot be replayed once the ACL allows it.
     replays.check(context, &proof)?;
+    *sender = Sender::Proved(proof.client.clone());
     ensure!(
         proof.server.host_of("host").is_some(),
         "its ticket is for {}, which is not a host/ principal",
@@ -108,7 +131,7 @@ fn transfer(
     let input =
         Blocks { arrived, block: io::Cursor::default(), missing: size, copy: copy.transpose()? };
     let (decrypted, loaded) = std::thread::scope(|scope| {
-        let loader = scope.spawn(|| load(shared, input));
+        let loader = scope.spawn(|| load(shared, settings, input));
         (
             decrypt(exchange, socket, size, blocks),
             loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
@@ -118,7 +141,11 @@ fn transfer(
         tracing::warn!("passed over a dump that is older than this store");
         return Ok((exchange.sign(&kprop::encode_size(size))?, Transfer::Stale));
     };
-    let reason = shared.live.lock().awaited.take().map(|awaited| awaited.reason);
+    shared.ledger.own(|own| {
+        own.last_push = Some(Timestamp::now().0);
+        own.refused_push = None;
+    });
+    let reason = shared.wake.awaited.lock().take().map(|awaited| awaited.reason);
     shared.note_resync(
         &reason.unwrap_or_else(|| format!("{client} pushed a dump")),
         format,
@@ -152,10 +179,14 @@ fn decrypt(
 }
 
 /// `None` for a stale dump.
-fn load(shared: &Shared, mut input: Blocks) -> Result<Option<(Format, LoadReport)>> {
+fn load(
+    shared: &Shared,
+    settings: &MitUpstream,
+    mut input: Blocks,
+) -> Result<Option<(Format, LoadReport)>> {
     let mut reader = Reader::new(&mut input, "the dump")?;
     let header = reader.header();
-    let held = shared.live.lock().awaited.as_ref().and_then(|awaited| awaited.beyond);
+    let held = shared.wake.awaited.lock().as_ref().and_then(|awaited| awaited.beyond);
     let time = |position: Position| (position.seconds, position.microseconds);
     if held.is_some_and(|held| {
         header.format.is_iprop()
@@ -165,15 +196,29 @@ fn load(shared: &Shared, mut input: Blocks) -> Result<Option<(Format, LoadReport
         drop(reader);
         return Ok(io::copy(&mut input, &mut io::sink()).map(|_| None)?);
     }
-    let mut transaction = shared.store.begin(Author::Upstream)?;
+    let mut transaction = shared.store.begin_from_mit()?;
+    let mut needed = vec![Name::Principal(realm_keys::krbtgt(settings.realm.as_bytes()))];
+    // A relay may not know the master key's name, so only a key that it holds is insisted on.
+    let master_key = Name::Principal(realm_keys::master_key(settings.realm.as_bytes()));
+    if transaction.get(&master_key)?.is_some() {
+        needed.push(master_key);
+    }
     let options =
         LoadOptions { extent: Extent::Full(Guard::RealmKeys), overwrite: Overwrite::NOTHING };
     let report = transaction.load(&mut reader, options)?;
     reader.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
     drop(reader);
     ensure!(input.missing == 0, "the dump ends before its announced size");
+    for name in needed {
+        ensure!(
+            transaction.get(&name)?.is_some(),
+            "the dump has no {name}; was it cut short, or is it of a realm other than {}?",
+            settings.realm
+        );
+    }
     transaction.count_full_resync(header.format);
     transaction.set_mit_position(header.position);
+    transaction.follow_mit(settings.primary_name());
     transaction.commit()?;
     if let Err(error) = input.copy.map_or(Ok(()), PrivateFile::commit) {
         tracing::warn!("cannot keep a copy of the dump: {error}");

@@ -16,6 +16,8 @@ use crate::gate;
 const HANDLE: &[u8] = b"krep";
 /// Calls on one connection arrive in order, so none but the next is ever accepted.
 const WINDOW: u32 = 1;
+/// A ticket's lifetime is known only in whole seconds.
+const EXPIRY_MARGIN: Duration = Duration::from_secs(1);
 
 pub(super) struct Server<'c> {
     socket: &'c TcpStream,
@@ -76,6 +78,11 @@ impl<'c> Server<'c> {
     /// Lifts the limit on what a stranger may send.
     pub fn trust(&mut self) {
         self.allowance = None;
+    }
+
+    /// Whether the client's ticket has run out, or is about to.
+    pub fn has_expired(&self) -> bool {
+        Instant::now() + EXPIRY_MARGIN >= self.expires
     }
 
     /// The next call of the iprop program, or `None` once the client has left or its ticket has

@@ -1,7 +1,7 @@
 //! Follows a native upstream. It runs on one thread, because a transaction must.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use kreplica_dump::{Escaped, Position};
@@ -16,7 +16,6 @@ use super::dial::{Client, Dialer};
 use super::proto::{Batch, Progress, ResyncRequest};
 use super::{PATIENCE, describe, history, snapshot};
 use crate::daemon::Shared;
-use crate::observe::UpstreamLink;
 
 const HIGHEST_IPROPX_VERSION: u32 = 1;
 const MAX_BATCHES_JOINED: usize = 32;
@@ -77,13 +76,14 @@ impl Follower {
         let (shared, label) = (&self.shared, &self.dialer.label);
         let at = |position: Position| Progress {
             position: Some(position.into()),
-            alerts: shared.live.lock().alerts.clone(),
+            alerts: shared.alerts.lock().clone(),
         };
         let start = shared.store.state()?.history.head;
         let (progress, reports) = watch::channel(at(start));
         let call = client.get_updates(WatchStream::new(reports));
         let mut batches = shared.wait(PATIENCE, call)?.map_err(describe)?.into_inner();
         let (mut open, mut primary) = (None::<Transaction<'_>>, None);
+        let mut is_first_batch = true;
         loop {
             let batch = shared.wait(PATIENCE, next_batches(&mut batches))??;
             let named = batch
@@ -110,20 +110,27 @@ impl Follower {
                     open = Some(transaction);
                 }
             }
-            let is_in_step = open.is_some()
-                || Some(shared.store.state()?.history.head.into()) == progress.borrow().position;
-            ensure!(is_in_step, "this store's log was reset");
+            let reached = Position::from(progress.borrow().position.unwrap_or_default());
+            ensure!(
+                open.is_some() || shared.store.state()?.history.head == reached,
+                "this store's log was reset"
+            );
+            let head = Position::from(batch.head.context("the upstream sent no position")?);
+            let stale = batch.stale_reason.map(|reason| Escaped(reason.as_bytes()).to_string());
+            shared.health.upstream_announced(head.serial, reached.serial, stale);
+            shared.note_contact();
             // Answers a heartbeat too.
-            progress.send_modify(|progress| progress.alerts.clone_from(&shared.live.lock().alerts));
-            if !matches!(shared.live.lock().upstream, UpstreamLink::Following(_)) {
+            progress.send_modify(|progress| progress.alerts.clone_from(&shared.alerts.lock()));
+            if std::mem::take(&mut is_first_batch) {
                 tracing::info!("following {label} from {start}");
                 shared.ledger.own(|own| own.followed = Some(self.dialer.upstream()));
                 shared.spawn_blocking(|shared| shared.tidy());
             }
-            shared.set_link(UpstreamLink::Following(
-                batch.head.map(|head| Position::from(head).serial),
-            ));
-            self.backoff.succeeded();
+            // A fault in the middle of a large commit comes again on each attempt, so the first
+            // batches of that commit are no success.
+            if open.is_none() {
+                self.backoff.succeeded();
+            }
             *just_resynced = false;
         }
     }
@@ -133,6 +140,7 @@ impl Follower {
         let saved = history::save_if_ahead(shared, &self.dialer, client)?;
         let position = Some(shared.store.state()?.history.head.into());
         let request = ResyncRequest { highest_version: HIGHEST_IPROPX_VERSION, position };
+        let asked_at = Instant::now();
         let answer = match shared.wait(PATIENCE, client.full_resync_ext(request))? {
             Err(status) if status.code() == Code::Unimplemented => match fallback {
                 Fallback::Iprop => shared.wait(PATIENCE, client.full_resync(request))?,
@@ -141,9 +149,11 @@ impl Follower {
             answer => answer,
         };
         tracing::info!("starting a full resync: {reason}");
-        shared.set_link(UpstreamLink::Resyncing);
+        shared.health.resync_started();
+        shared.note_contact();
         let received = snapshot::receive(shared, answer.map_err(describe)?.into_inner());
         let (format, report) = received.context("the full resync failed, and changed nothing")?;
+        shared.health.in_step_as_of(asked_at);
         if let Some(saved) = saved.filter(|_| report.added + report.changed + report.removed == 0) {
             tracing::info!("the resync undid nothing, so the saved dump is removed");
             saved.discard();

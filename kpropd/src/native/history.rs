@@ -113,7 +113,7 @@ pub(crate) fn watch_former_upstream(shared: &Arc<Shared>) {
         wait = (wait * 2).clamp(HEARTBEAT / 20, HEARTBEAT);
         let own = shared.ledger.entries().own;
         let Some(former) = own.followed.filter(|_| !shared.stopping.is_cancelled()) else { return };
-        let has_rejoined = shared.live.lock().replicas.contains_key(&former.name);
+        let has_rejoined = shared.health.has_seen(&former.name);
         let is_primary = match has_rejoined
             || Timestamp::now().0.saturating_sub(own.last_contact) > SEARCH_SECONDS
         {
@@ -123,7 +123,7 @@ pub(crate) fn watch_former_upstream(shared: &Arc<Shared>) {
                 .ok(),
         };
         let rival = Some(former.name).filter(|_| is_primary == Some(true));
-        if std::mem::replace(&mut shared.live.lock().old_primary, rival.clone()).is_none()
+        if shared.health.old_primary_answers(rival.clone()).is_none()
             && let Some(name) = rival
         {
             tracing::error!("the old primary {name} is running, and takes changes of its own");

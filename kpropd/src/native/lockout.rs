@@ -6,7 +6,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use kreplica_iprop::Backoff;
@@ -23,6 +23,7 @@ use super::proto::{Clock, LockoutReport, LockoutState};
 use super::service::Outbox;
 use super::{Dialer, HEARTBEAT, PATIENCE, describe};
 use crate::daemon::Shared;
+use crate::health::LockoutTask::ExchangeWithUpstream;
 
 const MAX_ACCOUNTS_READ: usize = 256;
 const MAX_MESSAGE_BYTES: usize = 256 << 10;
@@ -32,6 +33,8 @@ const COALESCE: Duration = Duration::from_millis(1);
 const MAX_ROUND_TRIP: i64 = 2_000_000;
 /// A change of the offset that is not worth a commit.
 const CLOCK_NOISE: u64 = 20_000;
+/// A connection that ends sooner than this has met a fault that is likely to come again.
+const SHORT_CONNECTION: Duration = Duration::from_secs(1);
 
 /// The upstream's end, for the replica `name`.
 pub(super) async fn serve(
@@ -77,18 +80,40 @@ pub(super) async fn serve(
 /// The replica's end. It runs until the daemon stops.
 pub(super) async fn follow(shared: Arc<Shared>, dialer: Dialer) {
     let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
+    // Each end greets the other before it reads its events. So after a connection that broke early,
+    // the next one shows that sharing works only by lasting.
+    let mut trial = Duration::ZERO;
     loop {
-        let Err(error) = connection(&shared, &dialer, &mut backoff).await;
-        // The follower of updates logs whatever ails both connections.
-        shared.live.lock().sharing_failure = Some(format!("{error:#}"));
+        let mut greeted_at = None;
+        let Err(error) = connection(&shared, &dialer, || {
+            if greeted_at.get_or_insert_with(Instant::now).elapsed() >= trial {
+                shared.health.lockout_works(ExchangeWithUpstream);
+            }
+        })
+        .await;
+        let cause = format!("the exchange with {} failed: {error:#}", dialer.label);
+        match greeted_at {
+            Some(time) if time.elapsed() < SHORT_CONNECTION => {
+                tracing::warn!("lockout is not being shared: {cause}");
+                trial = SHORT_CONNECTION;
+            }
+            Some(_) => {
+                backoff.succeeded();
+                trial = Duration::ZERO;
+            }
+            // The follower of updates logs whatever keeps both connections from being made.
+            None => trial = Duration::ZERO,
+        }
+        shared.health.lockout_failed(ExchangeWithUpstream, cause);
         sleep(backoff.failed()).await;
     }
 }
 
+/// `on_message` is called each time that a message has been taken in.
 async fn connection(
     shared: &Arc<Shared>,
     dialer: &Dialer,
-    backoff: &mut Backoff,
+    mut on_message: impl FnMut(),
 ) -> Result<Infallible> {
     let mut client = timeout(PATIENCE / 3, dialer.connect(shared)).await??;
     let (reports, outgoing) = mpsc::channel(2);
@@ -139,8 +164,7 @@ async fn connection(
                 });
             }
             merge(shared, message.accounts, None).await?;
-            shared.live.lock().sharing_failure = None;
-            backoff.succeeded();
+            on_message();
         }
     };
     // Events that were sent from an old place were refused, so a new place sends all again.

@@ -18,7 +18,7 @@ use super::proto::{Batch, LocateRequest, Location, LockoutReport, LockoutState, 
 use super::proto::{ResyncRequest, SnapshotPart, VerifyPart, VerifyRequest};
 use super::{HEARTBEAT, describe, history, lockout, snapshot, verify};
 use crate::daemon::Shared;
-use crate::{ResyncExt, alerts};
+use crate::{ResyncExt, health};
 
 const MAX_ALERT_BYTES: usize = 1024;
 const BATCH_BYTES: usize = 512 << 10;
@@ -163,7 +163,7 @@ async fn feed(
     mut progress: Streaming<Progress>,
     outbox: Outbox<Batch>,
 ) -> Result<()> {
-    let _presence = shared.presence(&name);
+    let _presence = shared.health.presence(&name);
     let mut next_position = async || match progress.message().await.map_err(describe)? {
         Some(message) => {
             let position = Position::from(message.position.unwrap_or_default());
@@ -173,7 +173,7 @@ async fn feed(
             shared.ledger.replica(&name, |replica| {
                 replica.heard_at(position);
                 replica.alerts =
-                    message.alerts.iter().take(alerts::MAX_REPORTED).map(printable).collect();
+                    message.alerts.iter().take(health::MAX_RELAYED).map(printable).collect();
             });
             Ok(position)
         }
@@ -206,6 +206,10 @@ async fn push(
         let batch = tokio::task::spawn_blocking(move || next_batch(&reader, sent)).await??;
         sent = batch.updates.last().and_then(|update| update.position).map_or(sent, Position::from);
         let (is_current, reason) = (batch.head == Some(sent.into()), batch.resync_reason.clone());
+        match reason {
+            Some(_) => shared.health.replica_needs_resync(name),
+            None => shared.health.replica_follows(name),
+        }
         outbox.send(Ok(batch)).await.map_err(|_| anyhow::anyhow!("it has gone"))?;
         if let Some(reason) = reason {
             tracing::warn!("{name} needs a full resync: {reason}");
@@ -227,6 +231,7 @@ fn next_batch(shared: &Shared, after: Position) -> Result<Batch> {
     if let Role::Replica { primary, .. } = &state.role {
         batch.primary = Some(primary.clone());
     }
+    batch.stale_reason = shared.staleness(state);
     match snapshot.updates_after(after, BATCH_BYTES)? {
         Backlog::Updates(updates) => batch.updates = updates.iter().map(Into::into).collect(),
         Backlog::Resync(reason) => batch.resync_reason = Some(reason.to_string()),

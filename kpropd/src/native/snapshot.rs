@@ -25,7 +25,7 @@ pub(super) async fn send(
     format: Format,
     outbox: Outbox<SnapshotPart>,
 ) -> Result<()> {
-    let _presence = shared.presence(&name);
+    let _presence = shared.health.presence(&name);
     // The writing thread has a channel of its own, so that it ends when this future is dropped.
     let ((parts, mut written), writer) = (mpsc::channel(1), shared.clone());
     let writing = tokio::task::spawn_blocking(move || {

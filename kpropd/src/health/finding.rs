@@ -1,0 +1,312 @@
+//! Every problem and warning, with its code, its cause and its fix.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{Certificate, LinkState, Promoted, Protocol, ReplicaKind};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Finding {
+    DaemonDown,
+    ReloadFailed { cause: String },
+    AclUnusable { cause: String },
+    CertificateExpires(Certificate),
+    CertificateExpiresSoon(Certificate),
+
+    NoData,
+    StoreDamaged { cause: String, is_replica: bool },
+    PrincipalMissing { name: String },
+    RecordsDiffer { count: u64, serial: u32 },
+    VerificationFailed { cause: String },
+    ShortPolicies,
+    NeedsFreshDump { cause: String },
+    LockoutNotShared { cause: String },
+
+    CannotFollow { upstream: String, cause: String },
+    NotInStep { upstream: String, state: LinkState, age: Option<Duration> },
+    UpstreamStale { upstream: String, cause: String },
+    ResyncOverdue { upstream: String, waited: Duration },
+    PushOverdue { age: Option<Duration> },
+    PushRefused { cause: String },
+    PeerRefused { protocol: Protocol, cause: String },
+    ProponlyKadmind { process: u32 },
+
+    ReplicaDisconnected { name: String, kind: ReplicaKind },
+    ReplicaSilent { name: String, kind: ReplicaKind, age: Duration },
+    ReplicaBehind { name: String, updates: u32, age: Duration },
+    ReplicaResyncOverdue { name: String, waited: Duration },
+    ReplicaResyncFailed { name: String, cause: String },
+    ReplicaReports { name: String, report: String },
+
+    ReplicaPromoted(Promoted),
+    OldPrimaryRunning { name: String },
+    ChangesSaved { path: PathBuf },
+    DeletionsSaved { path: PathBuf },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Severity {
+    /// The host is unhealthy.
+    Problem,
+    Warning,
+}
+
+/// The host that a finding is about, as seen from the host that shows it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Place<'a> {
+    Here,
+    On(&'a str),
+}
+
+impl Finding {
+    /// Scripts rely on these, so a code is never changed or given another meaning.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::DaemonDown => "daemon-down",
+            Self::ReloadFailed { .. } => "reload-failed",
+            Self::AclUnusable { .. } => "acl-unusable",
+            Self::CertificateExpires(_) => "certificate-expires",
+            Self::CertificateExpiresSoon(_) => "certificate-expires-soon",
+            Self::NoData => "no-data",
+            Self::StoreDamaged { .. } => "store-damaged",
+            Self::PrincipalMissing { .. } => "principal-missing",
+            Self::RecordsDiffer { .. } => "records-differ",
+            Self::VerificationFailed { .. } => "verification-failed",
+            Self::ShortPolicies => "short-policies",
+            Self::NeedsFreshDump { .. } => "needs-fresh-dump",
+            Self::LockoutNotShared { .. } => "lockout-not-shared",
+            Self::CannotFollow { .. } => "cannot-follow",
+            Self::NotInStep { .. } => "not-in-step",
+            Self::UpstreamStale { .. } => "upstream-stale",
+            Self::ResyncOverdue { .. } => "resync-overdue",
+            Self::PushOverdue { .. } => "push-overdue",
+            Self::PushRefused { .. } => "push-refused",
+            Self::PeerRefused { .. } => "peer-refused",
+            Self::ProponlyKadmind { .. } => "proponly-kadmind",
+            Self::ReplicaDisconnected { .. } => "replica-disconnected",
+            Self::ReplicaSilent { .. } => "replica-silent",
+            Self::ReplicaBehind { .. } => "replica-behind",
+            Self::ReplicaResyncOverdue { .. } => "replica-resync-overdue",
+            Self::ReplicaResyncFailed { .. } => "replica-resync-failed",
+            Self::ReplicaReports { .. } => "replica-reports",
+            Self::ReplicaPromoted(_) => "replica-promoted",
+            Self::OldPrimaryRunning { .. } => "old-primary-running",
+            Self::ChangesSaved { .. } => "changes-saved",
+            Self::DeletionsSaved { .. } => "deletions-saved",
+        }
+    }
+
+    pub fn severity(&self) -> Severity {
+        match self {
+            Self::CertificateExpiresSoon(_)
+            | Self::VerificationFailed { .. }
+            | Self::ShortPolicies
+            | Self::PeerRefused { .. } => Severity::Warning,
+            _ => Severity::Problem,
+        }
+    }
+
+    /// Whether a KDC on this store cannot be relied on to answer.
+    pub fn stops_logins(&self) -> bool {
+        matches!(self, Self::NoData | Self::StoreDamaged { .. } | Self::PrincipalMissing { .. })
+    }
+
+    /// The cause and then the fix, for a reader to whom the host concerned is `place`.
+    pub fn describe(&self, place: Place<'_>) -> String {
+        match self.fix(place) {
+            Some(fix) => format!("{}; {fix}", self.cause()),
+            None => self.cause(),
+        }
+    }
+
+    fn cause(&self) -> String {
+        const UNDONE: &str =
+            "that the upstream lacked, after a failover or its restore from a backup, are saved in";
+        match self {
+            Self::DaemonDown => "the daemon is not running, or does not answer".into(),
+            Self::ReloadFailed { cause } | Self::NeedsFreshDump { cause } => cause.clone(),
+            Self::AclUnusable { cause } => format!("an ACL admits nobody: {cause}"),
+            Self::CertificateExpires(certificate) | Self::CertificateExpiresSoon(certificate) => {
+                format!("the TLS certificate is valid only until {}", certificate.expires)
+            }
+            Self::NoData => "the first full resync has not ended".into(),
+            Self::StoreDamaged { cause, .. } => format!("the store is damaged: {cause}"),
+            Self::PrincipalMissing { name } => {
+                format!("the store has no {name}, which every KDC needs")
+            }
+            Self::RecordsDiffer { count, serial } => {
+                format!("{count} records differed from the upstream's at serial {serial}")
+            }
+            Self::VerificationFailed { cause } => {
+                format!("the scheduled verification could not be done: {cause}")
+            }
+            Self::ShortPolicies => "the last full resync had no lockout policy fields".into(),
+            Self::LockoutNotShared { cause } => format!("lockout is not being shared: {cause}"),
+            Self::CannotFollow { upstream, cause } => format!("cannot follow {upstream}: {cause}"),
+            Self::NotInStep { upstream, state, age } => {
+                let activity = match state {
+                    LinkState::Connecting | LinkState::Failed(_) => "it is still connecting",
+                    LinkState::Resyncing => "a full resync is under way",
+                    LinkState::Busy => "the upstream answers only that it is busy",
+                    LinkState::Following(_) => "it is catching up, or is stuck",
+                };
+                match age {
+                    Some(age) => format!(
+                        "this host was last in step with {upstream} {} ago: {activity}",
+                        Age(*age)
+                    ),
+                    None => format!("this host is not yet in step with {upstream}: {activity}"),
+                }
+            }
+            Self::UpstreamStale { upstream, cause } => {
+                format!("the relay {upstream} may have stale data: {cause}")
+            }
+            Self::ResyncOverdue { upstream, waited } => format!(
+                "a full resync was asked of {upstream} {} ago, and no usable dump has come",
+                Age(*waited)
+            ),
+            Self::PushOverdue { age: None } => "no push has been loaded yet".into(),
+            Self::PushOverdue { age: Some(age) } => {
+                format!("the last push was loaded {} ago", Age(*age))
+            }
+            Self::PushRefused { cause } => format!("the last push was refused: {cause}"),
+            Self::PeerRefused { protocol: Protocol::Kprop, cause } => {
+                format!("a push was refused: {cause}")
+            }
+            Self::PeerRefused { protocol: Protocol::Iprop, cause } => {
+                format!("a poll was refused: {cause}")
+            }
+            Self::ProponlyKadmind { process } => format!(
+                "`kadmind -proponly` (process {process}) serves an update log that kreplica does \
+                 not write, so its replicas get no changes"
+            ),
+            Self::ReplicaDisconnected { name, .. } => format!("{name} is not connected"),
+            Self::ReplicaSilent { name, age, .. } => {
+                format!("{name} was last heard {} ago", Age(*age))
+            }
+            Self::ReplicaBehind { name, updates, age } => {
+                format!("{name} is {updates} updates and {} s behind", age.as_secs())
+            }
+            Self::ReplicaResyncOverdue { name, waited } => {
+                format!("{name} has needed a full resync for {}", Age(*waited))
+            }
+            Self::ReplicaResyncFailed { name, cause } => {
+                format!("cannot send {name} the full resync that it asked for: {cause}")
+            }
+            Self::ReplicaReports { name, report } => format!("{name}: {report}"),
+            Self::ReplicaPromoted(Promoted { name, lacking }) => {
+                let count = lacking.map_or("an unknown number of".into(), |it| it.to_string());
+                format!("{name} was promoted, and this host has {count} changes that it lacks")
+            }
+            Self::OldPrimaryRunning { name } => format!("the old primary {name} is running"),
+            Self::ChangesSaved { path } => format!("changes {UNDONE} {}", path.display()),
+            Self::DeletionsSaved { path } => format!("deletions {UNDONE} {}", path.display()),
+        }
+    }
+
+    /// Each command comes with the host to run it on, because a finding may be shown upstream.
+    fn fix(&self, place: Place<'_>) -> Option<String> {
+        Some(match self {
+            Self::DaemonDown => format!("start or restart it {place}"),
+            Self::ReloadFailed { .. } => format!("correct that {place}, and send SIGHUP again"),
+            Self::AclUnusable { .. } => format!("correct the file {place}, which needs no restart"),
+            Self::CertificateExpires(Certificate { name, .. })
+            | Self::CertificateExpiresSoon(Certificate { name, .. }) => format!(
+                "on the host that has the CA (DIR/ca.key), run `kreplica certs --renew DIR {name}`, \
+                 then copy DIR/{name} over the --tls folder {place} and send that daemon SIGHUP"
+            ),
+            Self::NoData | Self::CannotFollow { .. } | Self::NotInStep { .. } => {
+                "if this lasts, see the log at both ends".into()
+            }
+            Self::StoreDamaged { is_replica: true, .. } => format!(
+                "{place}, stop the daemon, move the .kreplica files aside and start the daemon \
+                 again, which takes a full resync"
+            ),
+            Self::StoreDamaged { is_replica: false, .. } => format!(
+                "{place}, stop the daemon, move the .kreplica files aside and load a dump from a \
+                 sound replica or a backup"
+            ),
+            Self::PrincipalMissing { .. } => "on the primary, load that principal alone from a \
+                 backup with `kdb5_util load -update`, or set master_key_name in this host's \
+                 kdc.conf if the master key has another name"
+                .into(),
+            Self::RecordsDiffer { .. } => format!("run `kreplica verify --repair` {place}"),
+            Self::VerificationFailed { .. } => "it is tried again within ten minutes".into(),
+            Self::ShortPolicies => {
+                "no account locks here until an upstream with the extended resync sends one".into()
+            }
+            Self::NeedsFreshDump { .. } => format!(
+                "delete kadmind's dump file on the primary, then run `kreplica kproplog -R` {place}"
+            ),
+            Self::LockoutNotShared { .. } => format!("see the daemon's log {place}"),
+            Self::UpstreamStale { .. } => "run `kreplica status` on that relay".into(),
+            Self::ResyncOverdue { .. } => "check that the primary can reach this host's kprop \
+                 port and is in its kpropd.acl, and see the log at both ends"
+                .into(),
+            Self::PushOverdue { .. } => "check the job that runs kprop on the primary, or raise \
+                 kpropd's --max-push-age"
+                .into(),
+            Self::PushRefused { .. } => "correct that, and push again".into(),
+            Self::PeerRefused { .. } => {
+                format!("if that was one of the realm's KDCs, check the keytab and the ACL {place}")
+            }
+            Self::ProponlyKadmind { .. } => {
+                format!("stop it, and feed them by giving the daemon {place} --iprop-listen")
+            }
+            Self::ReplicaDisconnected { kind, .. } | Self::ReplicaSilent { kind, .. } => {
+                let retire = match kind {
+                    ReplicaKind::Native => "take it off this host's allow list and send SIGHUP",
+                    ReplicaKind::Stock => "take `p` from it in this host's kadm5.acl",
+                };
+                format!("check its daemon, or if it is retired, {retire}")
+            }
+            Self::ReplicaBehind { .. } | Self::ReplicaResyncOverdue { .. } => {
+                "see that replica's log".into()
+            }
+            Self::ReplicaResyncFailed { .. } => {
+                "check that replica's kprop port, keytab and kpropd.acl".into()
+            }
+            // The report has the replica's own fix in it.
+            Self::ReplicaReports { .. } => return None,
+            Self::ReplicaPromoted(_) => format!("run `kreplica demote` {place}"),
+            Self::OldPrimaryRunning { .. } => "run `kreplica demote` there".into(),
+            Self::ChangesSaved { .. } => format!(
+                "apply those that are wanted on the primary with `kreplica load --update \
+                 --keep-local`, then remove the file {place}"
+            ),
+            Self::DeletionsSaved { .. } => {
+                format!("repeat them on the primary, then remove the file {place}")
+            }
+        })
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.describe(Place::Here))
+    }
+}
+
+impl fmt::Display for Place<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Here => f.write_str("here"),
+            Self::On(host) => write!(f, "on {host}"),
+        }
+    }
+}
+
+/// A time in the largest unit that leaves at least two of it.
+pub(super) struct Age(pub Duration);
+
+impl fmt::Display for Age {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.as_secs() {
+            seconds @ ..120 => write!(f, "{seconds} s"),
+            seconds @ 120..7200 => write!(f, "{} minutes", seconds / 60),
+            seconds @ 7200..172_800 => write!(f, "{} hours", seconds / 3600),
+            seconds => write!(f, "{} days", seconds / 86_400),
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! Whether a host is healthy. It is so only on recent proof, never for want of a known error.
+//!
+//! The daemon's parts report facts to [`Health`]. Those facts, with what the store and the ledger
+//! say, make up the [`Evidence`]. [`judge`] turns evidence and a time into a list of [`Finding`]s.
+//! Nothing here reads a file or a socket, or knows the parts that report to it.
+
+mod evidence;
+mod facts;
+mod finding;
+mod judge;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use evidence::{
+    Certificate, DaemonState, Evidence, Feeding, Lasting, Now, Promoted, Replica, ReplicaKind,
+    Upstream,
+};
+pub(crate) use facts::{Facts, Health, LinkState, LockoutTask, Protocol};
+pub(crate) use finding::{Finding, Place, Severity};
+pub(crate) use judge::{MAX_RELAYED, certificate, is_connected, judge, relayed, staleness};
