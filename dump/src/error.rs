@@ -97,6 +97,24 @@ impl Fault {
         self
     }
 
+    /// Puts the JSON field or list index `step` in front of the path, which is spelled as in jq.
+    #[cold]
+    pub fn under(mut self: Box<Self>, step: &str) -> Box<Self> {
+        self.field = Some(match self.field {
+            None => step.into(),
+            Some(path) if path.starts_with('[') => format!("{step}{path}"),
+            Some(path) => format!("{step}.{path}"),
+        });
+        self
+    }
+
+    /// Adds to the cause.
+    #[cold]
+    pub fn noting(mut self: Box<Self>, note: impl fmt::Display) -> Box<Self> {
+        self.cause = format!("{} ({note})", self.cause);
+        self
+    }
+
     pub fn at(self, file: &str, line: u64) -> Error {
         Error(Box::new(Details { file: file.into(), line: Some(line), fault: self }))
     }

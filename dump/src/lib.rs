@@ -75,6 +75,7 @@ mod fields;
 mod file;
 mod format;
 mod header;
+mod heimdal;
 mod jsonl;
 mod kadmin;
 mod lines;

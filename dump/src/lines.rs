@@ -63,6 +63,26 @@ impl<'a> Lines<'a> {
         }
     }
 
+    /// Puts the current line back, to be read through [`unread`](Self::unread).
+    pub fn rewind(&mut self) {
+        self.start = self.current.start;
+        self.current = 0..0;
+        self.skipping = false;
+    }
+
+    /// Some of the bytes that come next, whatever lines they are on. Empty at the end.
+    pub fn unread(&mut self) -> io::Result<&[u8]> {
+        if self.start == self.end {
+            self.fill()?;
+        }
+        Ok(&self.buffer[self.start..self.end])
+    }
+
+    /// Passes over so many of the bytes that [`unread`](Self::unread) gave.
+    pub fn consume(&mut self, count: usize) {
+        self.start += count;
+    }
+
     fn next_line(&mut self) -> io::Result<Option<Ending>> {
         let mut searched = 0;
         loop {

@@ -7,12 +7,12 @@ use crate::fields::Parsed;
 use crate::header::{self, Opening};
 use crate::lines::{Ending, Lines};
 use crate::parse::{self, PolicyEnd};
-use crate::{Error, Format, Header, MAX_RECORD_BYTES, Principal, Record, jsonl, ordered};
+use crate::{Error, Format, Header, MAX_RECORD_BYTES, Principal, Record, heimdal, jsonl, ordered};
 
 /// The most lines of other text that may stand above the header.
 const MAX_PREAMBLE: usize = 20;
 const MAX_WARNINGS: usize = 50;
-const TOO_LONG: &str = "the record is longer than the limit of 16 MiB";
+pub(crate) const TOO_LONG: &str = "the record is longer than the limit of 16 MiB";
 
 /// Reads a dump of any format, one record at a time, in the file's order.
 ///
@@ -31,6 +31,11 @@ pub struct Reader<'a> {
     failed: bool,
     /// The current line has been looked at, but not given out as a record.
     held: Option<Ending>,
+    /// Set if the records are the items of a JSON array.
+    array: Option<jsonl::Array>,
+    /// Where the last JSON object started. It may take up many lines.
+    object_line: Option<u64>,
+    is_from_heimdal: bool,
 }
 
 impl Reader<'static> {
@@ -52,6 +57,9 @@ impl<'a> Reader<'a> {
             warnings: Vec::new(),
             failed: false,
             held: None,
+            array: None,
+            object_line: None,
+            is_from_heimdal: false,
         };
         reader.header = reader.find_header()?;
         Ok(reader)
@@ -69,29 +77,51 @@ impl<'a> Reader<'a> {
 
     /// The line of the record read last, counted from 1.
     pub fn line(&self) -> u64 {
-        self.lines.number()
+        self.object_line.unwrap_or(self.lines.number())
     }
 
-    /// What was passed over or is in doubt so far, up to the first 50.
+    /// What was passed over or is in doubt so far, up to the first 50. Records from Heimdal
+    /// always get a warning.
     pub fn warnings(&self) -> &[Error] {
         &self.warnings
     }
 
     /// Lends the next record, or gives `None` at the end.
     pub fn next_record(&mut self) -> Result<Option<&mut Record>, Error> {
+        let Some(parsed) = self.read_record()? else { return Ok(None) };
+        if let Err(mut fault) = parsed {
+            if self.is_from_heimdal {
+                fault = fault.noting("the file holds Heimdal's keys, which an MIT KDC cannot use");
+            }
+            return Err(fault.at(&self.file, self.line()));
+        }
+        if !self.is_from_heimdal
+            && matches!(&self.record, Record::Principal(principal) if principal.is_from_heimdal())
+        {
+            self.is_from_heimdal = true;
+            self.warnings.push(Error::at(&self.file, self.line(), heimdal::EXPORT));
+        }
+        Ok(Some(&mut self.record))
+    }
+
+    /// Fills `self.record`. The outer error is the input's, and the inner one is the record's.
+    fn read_record(&mut self) -> Result<Option<Parsed<()>>, Error> {
+        if self.array.is_some() {
+            return self.read_array_item();
+        }
+        self.object_line = None;
         let Some(ending) = self.advance()? else { return Ok(None) };
         if self.header.format == Format::Jsonl && ending != Ending::TooLong {
-            self.record = self.read_object()?;
-            return Ok(Some(&mut self.record));
+            return self.read_object().map(Some);
         }
-        match self.parse_line(ending) {
-            Ok(()) => Ok(Some(&mut self.record)),
-            Err(fault) => Err(fault.at(&self.file, self.line())),
-        }
+        Ok(Some(self.parse_line(ending)))
     }
 
     /// Skims the names alone, to the end or to the first that is out of order or in doubt.
     pub(crate) fn is_in_order(&mut self, master_key: &mut Option<Principal>) -> bool {
+        if self.header.format == Format::Jsonl {
+            return false;
+        }
         let mut previous = (false, Vec::new());
         loop {
             let ending = match self.advance() {
@@ -125,9 +155,11 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads the JSON object that starts on the current line.
-    fn read_object(&mut self) -> Result<Record, Error> {
-        let (first_line, mut nesting) = (self.line(), jsonl::Nesting::default());
-        let mut text = self.lines.text().to_vec();
+    fn read_object(&mut self) -> Result<Parsed<()>, Error> {
+        let first_line = self.lines.number();
+        self.object_line = Some(first_line);
+        let mut nesting = jsonl::Nesting::default();
+        let mut text = self.lines.text().trim_ascii_start().to_vec();
         // A longer first line is a whole object, or a cut one that must not swallow the next.
         while text.starts_with(b"{\n") || text == b"{" {
             if !nesting.is_open_after(self.lines.text()) || self.advance()?.is_none() {
@@ -140,7 +172,26 @@ impl<'a> Reader<'a> {
             text.push(b'\n');
             text.extend_from_slice(self.lines.text());
         }
-        jsonl::read(&text).map_err(|fault| fault.at(&self.file, first_line))
+        Ok(jsonl::read(&text).map(|record| self.record = record))
+    }
+
+    fn read_array_item(&mut self) -> Result<Option<Parsed<()>>, Error> {
+        let Some(array) = self.array.as_mut().filter(|_| !self.failed) else { return Ok(None) };
+        let found = array.seek_object(&mut self.lines);
+        self.object_line = Some(array.line());
+        let text = match found {
+            Ok(false) => return Ok(None),
+            Ok(true) => array.take_object(&mut self.lines),
+            Err(error) => Err(error),
+        };
+        let text = text.map_err(|error| {
+            self.failed = true;
+            Error::io(&self.file, self.object_line, &error)
+        })?;
+        // The line alone says little where the whole array is on one.
+        let parsed = jsonl::read(&text)
+            .map_err(|fault| fault.noting(format_args!("record {} of the array", array.count())));
+        Ok(Some(parsed.map(|record| self.record = record)))
     }
 
     fn advance(&mut self) -> Result<Option<Ending>, Error> {
@@ -158,6 +209,11 @@ impl<'a> Reader<'a> {
             && let Some(ending) = self.advance()?
         {
             match header::classify(self.lines.text()) {
+                Opening::Header(header) if jsonl::opens_array(self.lines.text()) => {
+                    self.array = Some(jsonl::Array::starting_on(self.line()));
+                    self.lines.rewind();
+                    return Ok(header);
+                }
                 Opening::Header(header) => {
                     self.held = Some(ending).filter(|_| header.format == Format::Jsonl);
                     return Ok(header);
@@ -214,10 +270,10 @@ fn not_a_record(line: &[u8]) -> &'static str {
          a mail; copy the file itself"
     } else if line == crate::writer::INCOMPLETE.as_bytes() {
         "the program that wrote this dump failed before the end; write it again"
-    } else if line.starts_with(b"{") {
+    } else if line.starts_with(b"{") || jsonl::opens_array(line) {
         "this line is JSON, which cannot be mixed with other records"
     } else if matches!(header::classify(line), Opening::Header(_)) {
-        "a second header; if two dumps were joined, delete this line or load them one by one"
+        "a second header; if two dumps were joined, delete this line"
     } else {
         "the line starts with neither `princ` nor `policy`; was a record cut or wrapped?"
     }

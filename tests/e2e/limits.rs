@@ -14,7 +14,7 @@ fn input_past_a_limit_is_refused_within_64_mib() {
         )
     };
     let inputs = [
-        // These four never end.
+        // These five never end.
         (
             format!("{header}; tr '\\0' x </dev/zero"),
             ":2: the record is longer than the limit of 16 MiB",
@@ -24,11 +24,16 @@ fn input_past_a_limit_is_refused_within_64_mib() {
             ":2: the record is longer than the limit of 16 MiB",
         ),
         ("echo {; yes '\"tl\": [],'".into(), ":1: the record is longer than the limit of 16 MiB"),
+        ("echo [{; yes '\"tl\": [],'".into(), ":1: the record is longer than the limit of 16 MiB"),
         ("cat /dev/zero".into(), ":1: this is a binary file"),
+        (
+            r#"printf '{"tl":['; yes 1, | head -4000000 | tr -d '\n'"#.into(),
+            "more values than any record can",
+        ),
         (principal("4000000000\\t0\\t0\\t0", "a", ""), ":2: name"),
         (principal("3\\t2000000000\\t0\\t0", "a", ""), ":2: TL count"),
         (principal("3\\t0\\t2000000000\\t0", "a", ""), ":2: key count"),
-        (principal("3\\t1\\t0\\t0", "a", "1\\t2000000000\\t00\\t"), ":2: "),
+        (principal("3\\t1\\t0\\t0", "a", "1\\t2000000000\\t00\\t"), ":2: length of TL value 1"),
         (
             principal("1901\\t0\\t0\\t0", &"a".repeat(1899), ""),
             "1901 bytes long; the limit is 1,900",

@@ -1,238 +1,264 @@
 //! Reads a JSON object into a record.
 
-use serde::Deserialize;
-use serde_json::{Map, Value};
+use std::collections::BTreeSet;
 
-use super::{VERSION, modifier_bytes, strings_bytes};
+use super::value::{Object, Value, invalid};
+use super::{VERSION, modifier_bytes};
 use crate::error::Fault;
 use crate::fields::Parsed;
-use crate::{
-    Attributes, Enctype, Invalid, Key, Octets, Policy, PolicyName, Principal, PrincipalName,
-};
+use crate::{Attributes, Enctype, Key, Octets, Policy, PolicyName, Principal, PrincipalName};
 use crate::{Record, Salt, Timestamp, TlData};
 
-#[derive(Deserialize)]
-#[serde(tag = "type", rename_all = "lowercase")]
-#[expect(clippy::large_enum_variant, reason = "only one exists at a time")]
-enum Object {
-    Principal(PrincipalObject),
-    Policy(PolicyObject),
-}
+const PRINCIPAL_FIELDS: &[&str] = &[
+    "type",
+    "version",
+    "name",
+    "flags",
+    "max_life",
+    "max_renewable_life",
+    "expiration",
+    "password_expiration",
+    "last_success",
+    "last_failed",
+    "fail_auth_count",
+    "policy",
+    "strings",
+    "last_password_change",
+    "last_admin_unlock",
+    "modified_at",
+    "modified_by",
+    "keys",
+    "tl",
+    "extra_data",
+    "base_length",
+];
 
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct PrincipalObject {
-    version: u32,
-    name: String,
-    flags: Vec<String>,
-    max_life: i32,
-    max_renewable_life: i32,
-    expiration: Option<Loose>,
-    password_expiration: Option<Loose>,
-    last_success: Option<Loose>,
-    last_failed: Option<Loose>,
-    fail_auth_count: u32,
-    policy: Option<String>,
-    strings: Map<String, Value>,
-    last_password_change: Option<Loose>,
-    last_admin_unlock: Option<Loose>,
-    modified_at: Option<Loose>,
-    modified_by: Option<String>,
-    keys: Vec<KeyObject>,
-    tl: Vec<TlObject>,
-    extra_data: Option<String>,
-    base_length: Option<u16>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct PolicyObject {
-    version: u32,
-    name: String,
-    password_min_life: u32,
-    password_max_life: u32,
-    password_min_length: Option<u32>,
-    password_min_classes: Option<u32>,
-    password_history: Option<u32>,
-    reference_count: u32,
-    max_failures: u32,
-    failure_interval: u32,
-    lockout_duration: u32,
-    flags: Vec<String>,
-    max_life: u32,
-    max_renewable_life: u32,
-    allowed_keysalts: Option<String>,
-    tl: Vec<TlObject>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct KeyObject {
-    kvno: u16,
-    enctype: Loose,
-    key: String,
-    salt_type: Option<i16>,
-    salt: Option<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct TlObject {
-    #[serde(rename = "type")]
-    kind: i16,
-    data: Option<String>,
-}
-
-/// A time or an enctype.
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "a time or enctype must be text or a whole number")]
-enum Loose {
-    Text(String),
-    Number(i64),
-}
+const POLICY_FIELDS: &[&str] = &[
+    "type",
+    "version",
+    "name",
+    "password_min_life",
+    "password_max_life",
+    "password_min_length",
+    "password_min_classes",
+    "password_history",
+    "reference_count",
+    "max_failures",
+    "failure_interval",
+    "lockout_duration",
+    "flags",
+    "max_life",
+    "max_renewable_life",
+    "allowed_keysalts",
+    "tl",
+];
 
 pub(crate) fn read(text: &[u8]) -> Parsed<Record> {
-    let object =
-        serde_json::from_slice(text).map_err(|error| Fault::of_line(without_values(&error)))?;
-    let (Object::Principal(PrincipalObject { version, .. })
-    | Object::Policy(PolicyObject { version, .. })) = object;
-    if version > VERSION {
+    let value = Value::parse(text)?;
+    let object = value.object()?;
+    if object.or_default("version", Value::number::<u32>)? > VERSION {
         return Err(Fault::of_field("version", "it is newer than this kreplica"));
     }
-    let record = match object {
-        Object::Principal(object) => Record::Principal(read_principal(object)?),
-        Object::Policy(object) => Record::Policy(read_policy(object)?),
+    let record = match object.required("type", Value::text)? {
+        "principal" => Record::Principal(read_principal(object.allow_only(PRINCIPAL_FIELDS)?)?),
+        "policy" => Record::Policy(read_policy(object.allow_only(POLICY_FIELDS)?)?),
+        _ => return Err(Fault::of_field("type", "expected `principal` or `policy`")),
     };
-    record.validate().map(|()| record).map_err(|invalid| Fault::of_line(invalid.0).into())
+    record.validate().map(|()| record).map_err(invalid)
 }
 
-fn read_principal(object: PrincipalObject) -> Parsed<Principal> {
-    let mut principal =
-        Principal { name: read_name("name", &object.name)?, ..Principal::default() };
-    principal.attributes = read_flags(&object.flags)?;
-    (principal.max_life, principal.max_renewable_life) =
-        (object.max_life, object.max_renewable_life);
-    principal.expiration = read_time("expiration", object.expiration)?;
-    principal.password_expiration = read_time("password_expiration", object.password_expiration)?;
-    principal.counters.last_success = read_time("last_success", object.last_success)?;
-    principal.counters.last_failed = read_time("last_failed", object.last_failed)?;
-    principal.counters.fail_auth_count = object.fail_auth_count;
-    principal.extra_data = read_hex("extra_data", object.extra_data.as_deref())?;
-    principal.base_length = object.base_length.unwrap_or(principal.base_length);
-    principal.keys = object.keys.into_iter().map(read_key).collect::<Parsed<_>>()?;
-
-    let mut lifted = Vec::new();
-    for (kind, field, value) in [
-        (TlData::LAST_PASSWORD_CHANGE, "last_password_change", object.last_password_change),
-        (TlData::LAST_ADMIN_UNLOCK, "last_admin_unlock", object.last_admin_unlock),
-    ] {
-        lifted.extend(
-            Some(read_time(field, value)?.0)
-                .filter(|&at| at != 0)
-                .map(|at| (kind, at.to_le_bytes().to_vec())),
-        );
-    }
-    match (read_time("modified_at", object.modified_at)?, object.modified_by) {
-        (at, Some(by)) => lifted
-            .push((TlData::LAST_MODIFIER, modifier_bytes(at, &read_name("modified_by", &by)?))),
-        (Timestamp::NEVER, None) => {}
-        (_, None) => return Err(Fault::of_field("modified_by", "it is needed with modified_at")),
-    }
-    if !object.strings.is_empty() {
-        lifted.push((TlData::STRING_ATTRIBUTES, strings_bytes(&object.strings)?));
-    }
-    let has_value = |value: &&TlObject| {
-        value.data.is_some() || lifted.iter().any(|(kind, _)| *kind == value.kind)
+fn read_principal(object: Object<'_>) -> Parsed<Principal> {
+    let mut principal = Principal {
+        name: object.required("name", read_name)?,
+        attributes: object.or_default("flags", read_flags)?,
+        max_life: object.or_default("max_life", Value::number)?,
+        max_renewable_life: object.or_default("max_renewable_life", Value::number)?,
+        expiration: object.or_default("expiration", read_time)?,
+        password_expiration: object.or_default("password_expiration", read_time)?,
+        keys: object.or_default("keys", |keys| keys.list(read_key))?,
+        extra_data: object.optional("extra_data", read_hex)?.unwrap_or_default(),
+        ..Principal::default()
     };
-    principal.tl_data = object.tl.iter().filter(has_value).map(read_tl).collect::<Parsed<_>>()?;
-    lifted.into_iter().for_each(|(kind, contents)| principal.set_tl(kind, contents));
-    if let Some(policy) = object.policy {
-        principal.set_policy(Some(&read_policy_name("policy", &policy)?));
+    principal.counters.last_success = object.or_default("last_success", read_time)?;
+    principal.counters.last_failed = object.or_default("last_failed", read_time)?;
+    principal.counters.fail_auth_count = object.or_default("fail_auth_count", Value::number)?;
+    if let Some(length) = object.optional("base_length", Value::number)? {
+        principal.base_length = length;
+    }
+
+    let lifted = read_lifted(object)?;
+    for (kind, data) in object.or_default("tl", |values| values.list(read_tl))? {
+        if data.is_some() || lifted.iter().any(|(lifted, _)| *lifted == kind) {
+            principal.tl_data.push(TlData { kind, contents: data.unwrap_or_default() });
+        }
+    }
+    for (kind, contents) in lifted {
+        principal.set_tl(kind, contents);
+    }
+    if let Some(policy) = object.optional("policy", read_policy_name)? {
+        principal.set_policy(Some(&policy));
+        let data = principal.tl(TlData::KADMIN_DATA).unwrap_or_default();
+        check_length(data).map_err(|fault| fault.under("policy"))?;
     }
     Ok(principal)
 }
 
-fn read_policy(object: PolicyObject) -> Parsed<Policy> {
+/// The tagged values that have fields of their own, apart from the policy.
+fn read_lifted(object: Object<'_>) -> Parsed<Vec<(i16, Vec<u8>)>> {
+    let mut lifted = Vec::new();
+    for (kind, field) in [
+        (TlData::LAST_PASSWORD_CHANGE, "last_password_change"),
+        (TlData::LAST_ADMIN_UNLOCK, "last_admin_unlock"),
+    ] {
+        let time = object.or_default(field, read_time)?;
+        if time != Timestamp::NEVER {
+            lifted.push((kind, time.0.to_le_bytes().to_vec()));
+        }
+    }
+    let modified_at = object.or_default("modified_at", read_time)?;
+    if let Some(modified_by) = object.optional("modified_by", read_name)? {
+        let data = modifier_bytes(modified_at, &modified_by);
+        check_length(&data).map_err(|fault| fault.under("modified_by"))?;
+        lifted.push((TlData::LAST_MODIFIER, data));
+    } else if modified_at != Timestamp::NEVER {
+        return Err(Fault::of_field("modified_by", "it is needed with modified_at"));
+    }
+    let strings = object.or_default("strings", read_strings)?;
+    if !strings.is_empty() {
+        lifted.push((TlData::STRING_ATTRIBUTES, strings));
+    }
+    Ok(lifted)
+}
+
+fn read_policy(object: Object<'_>) -> Parsed<Policy> {
+    let or_zero = |field| object.or_default(field, Value::number::<u32>);
+    let or_one = |field| object.optional(field, Value::number).map(|number| number.unwrap_or(1));
+    let tagged = |value: &Value<'_>| {
+        read_tl(value).map(|(kind, data)| TlData { kind, contents: data.unwrap_or_default() })
+    };
     Ok(Policy {
-        name: read_policy_name("name", &object.name)?,
-        password_min_life: object.password_min_life,
-        password_max_life: object.password_max_life,
-        password_min_length: object.password_min_length.unwrap_or(1),
-        password_min_classes: object.password_min_classes.unwrap_or(1),
-        password_history: object.password_history.unwrap_or(1),
-        reference_count: object.reference_count,
-        max_failures: object.max_failures,
-        failure_interval: object.failure_interval,
-        lockout_duration: object.lockout_duration,
-        attributes: read_flags(&object.flags)?,
-        max_life: object.max_life,
-        max_renewable_life: object.max_renewable_life,
+        name: object.required("name", read_policy_name)?,
+        password_min_life: or_zero("password_min_life")?,
+        password_max_life: or_zero("password_max_life")?,
+        password_min_length: or_one("password_min_length")?,
+        password_min_classes: or_one("password_min_classes")?,
+        password_history: or_one("password_history")?,
+        reference_count: or_zero("reference_count")?,
+        max_failures: or_zero("max_failures")?,
+        failure_interval: or_zero("failure_interval")?,
+        lockout_duration: or_zero("lockout_duration")?,
+        attributes: object.or_default("flags", read_flags)?,
+        max_life: or_zero("max_life")?,
+        max_renewable_life: or_zero("max_renewable_life")?,
         // A dash is how the other formats say that there are none.
         allowed_keysalts: object
-            .allowed_keysalts
-            .map(|text| read_bytes(&text, br"\"))
+            .optional("allowed_keysalts", read_keysalts)?
             .filter(|keysalts| keysalts != b"-"),
-        tl_data: object.tl.iter().map(read_tl).collect::<Parsed<_>>()?,
+        tl_data: object.or_default("tl", |values| values.list(tagged))?,
     })
 }
 
-fn read_key(object: KeyObject) -> Parsed<Key> {
-    let enctype = match object.enctype {
-        Loose::Text(text) => text.parse(),
-        Loose::Number(number) => number.to_string().parse(),
-    };
-    let Enctype(enctype) =
-        enctype.map_err(|invalid: Invalid| Fault::of_field("enctype", invalid.0))?;
-    let has_salt = object.salt_type.is_some() || object.salt.is_some();
-    let salt = Salt {
-        kind: object.salt_type.unwrap_or(0),
-        contents: read_hex("salt", object.salt.as_deref())?,
-    };
-    Ok(Key {
-        kvno: object.kvno,
-        enctype,
-        contents: read_hex("key", Some(&object.key))?,
-        salt: has_salt.then_some(salt),
-    })
-}
-
-fn read_tl(object: &TlObject) -> Parsed<TlData> {
-    Ok(TlData { kind: object.kind, contents: read_hex("tl", object.data.as_deref())? })
-}
-
-fn read_hex(field: &str, text: Option<&str>) -> Parsed<Octets> {
-    const_hex::decode(text.unwrap_or_default())
-        .map(Octets::from)
-        .map_err(|_| Fault::of_field(field, "it is not pairs of hex digits"))
-}
-
-fn read_flags(names: &[String]) -> Parsed<Attributes> {
-    names.iter().try_fold(Attributes::default(), |flags, name| {
-        let bit = (0..32).find(|&bit| Attributes::name_of_bit(bit).eq_ignore_ascii_case(name));
-        let unknown = || {
-            Fault::of_field(
-                "flags",
-                "one is unknown; they are MIT's, such as REQUIRES_PRE_AUTH or DISALLOW_ALL_TIX",
-            )
+fn read_key(value: &Value<'_>) -> Parsed<Key> {
+    let object = value.object()?.allow_only(&["kvno", "enctype", "key", "salt_type", "salt"])?;
+    let salt =
+        match (object.optional("salt_type", Value::number)?, object.optional("salt", read_hex)?) {
+            (None, None) => None,
+            (kind, contents) => {
+                Some(Salt { kind: kind.unwrap_or(0), contents: contents.unwrap_or_default() })
+            }
         };
-        Ok(flags | Attributes(1 << bit.ok_or_else(unknown)?))
+    Ok(Key {
+        kvno: object.required("kvno", Value::number)?,
+        enctype: object.required("enctype", read_enctype)?,
+        contents: object.required("key", read_hex)?,
+        salt,
     })
 }
 
-fn read_time(field: &str, value: Option<Loose>) -> Parsed<Timestamp> {
-    let seconds = match value {
-        None => Some(0),
-        Some(Loose::Number(seconds)) => Some(seconds),
-        Some(Loose::Text(text)) => {
-            text.parse::<jiff::Timestamp>().ok().map(|time| time.as_second())
+fn read_enctype(value: &Value<'_>) -> Parsed<i16> {
+    match value {
+        Value::Text(name) => name.parse().map(|Enctype(number)| number).map_err(invalid),
+        Value::Number(_) => value.number(),
+        _ => Err(value.is_not("an enctype's name or number")),
+    }
+}
+
+/// A type, and its data unless that is in a field of its own.
+fn read_tl(value: &Value<'_>) -> Parsed<(i16, Option<Octets>)> {
+    let object = value.object()?.allow_only(&["type", "data"])?;
+    Ok((object.required("type", Value::number)?, object.optional("data", read_hex)?))
+}
+
+fn read_strings(value: &Value<'_>) -> Parsed<Vec<u8>> {
+    let mut data = Vec::new();
+    let mut seen = BTreeSet::new();
+    value.object()?.each(|key, value| {
+        if !seen.insert(key) {
+            return Err(invalid("the field is given twice; delete one"));
         }
+        for text in [key, value.text()?] {
+            if text.contains('\0') {
+                return Err(invalid("it holds a NUL"));
+            }
+            data.extend_from_slice(text.as_bytes());
+            data.push(0);
+        }
+        Ok(())
+    })?;
+    check_length(&data).map(|()| data)
+}
+
+fn read_keysalts(value: &Value<'_>) -> Parsed<Vec<u8>> {
+    let keysalts = read_bytes(value.text()?, br"\");
+    match memchr::memchr3(b'\t', b'\n', 0, &keysalts) {
+        Some(_) => Err(invalid("it holds a tab, newline or NUL")),
+        None => Ok(keysalts),
+    }
+}
+
+fn read_hex(value: &Value<'_>) -> Parsed<Octets> {
+    let bytes =
+        const_hex::decode(value.text()?).map_err(|_| invalid("it is not pairs of hex digits"))?;
+    check_length(&bytes).map(|()| bytes.into())
+}
+
+fn check_length(bytes: &[u8]) -> Parsed<()> {
+    u16::try_from(bytes.len()).map(drop).map_err(|_| invalid("it takes more than 65,535 bytes"))
+}
+
+fn read_flags(value: &Value<'_>) -> Parsed<Attributes> {
+    let flags = value.list(|name| {
+        let name = name.text()?;
+        let bit = (0..32).find(|&bit| Attributes::name_of_bit(bit).eq_ignore_ascii_case(name));
+        bit.map(|bit| Attributes(1 << bit)).ok_or_else(|| {
+            invalid("unknown flag; flags are MIT's, such as REQUIRES_PRE_AUTH or DISALLOW_ALL_TIX")
+        })
+    })?;
+    Ok(flags.into_iter().fold(Attributes::default(), |all, flag| all | flag))
+}
+
+fn read_time(value: &Value<'_>) -> Parsed<Timestamp> {
+    let seconds = match value {
+        Value::Null => Some(0),
+        Value::Text(text) => {
+            text.parse::<jiff::Timestamp>().ok().and_then(|time| time.as_second().try_into().ok())
+        }
+        _ => value.number().ok(),
     };
-    let cause =
-        "a time is null, seconds since 1970, or like 2040-01-31T00:00:00Z, and is before 2106";
-    seconds
-        .and_then(|seconds| seconds.try_into().ok())
-        .map(Timestamp)
-        .ok_or_else(|| Fault::of_field(field, cause))
+    seconds.map(Timestamp).ok_or_else(|| {
+        invalid(
+            "a time is null, whole seconds since 1970, or like 2040-01-31T00:00:00Z, \
+             and is before 2106",
+        )
+    })
+}
+
+fn read_name(value: &Value<'_>) -> Parsed<PrincipalName> {
+    PrincipalName::parse(&read_bytes(value.text()?, br"\\")).map_err(invalid)
+}
+
+fn read_policy_name(value: &Value<'_>) -> Parsed<PolicyName> {
+    PolicyName::parse(&read_bytes(value.text()?, br"\")).map_err(invalid)
 }
 
 /// Undoes the escapes of a name. `doubled` is what two backslashes stand for.
@@ -260,58 +286,13 @@ fn read_bytes(text: &str, doubled: &[u8]) -> Vec<u8> {
     bytes
 }
 
-fn read_name(field: &str, text: &str) -> Parsed<PrincipalName> {
-    PrincipalName::parse(&read_bytes(text, br"\\"))
-        .map_err(|invalid| Fault::of_field(field, invalid.0))
-}
-
-fn read_policy_name(field: &str, text: &str) -> Parsed<PolicyName> {
-    PolicyName::parse(&read_bytes(text, br"\")).map_err(|invalid| Fault::of_field(field, invalid.0))
-}
-
-/// serde quotes a value of the wrong type, and that value may be a key.
-fn without_values(error: &serde_json::Error) -> String {
-    let message = error.to_string();
-    let message = message.split(" at line ").next().unwrap_or_default();
-    match message.rsplit_once(", expected ") {
-        Some((found, expected)) if !found.starts_with("unknown field") => {
-            format!("a value is not what its field takes: expected {expected}")
-        }
-        _ if error.is_data() => crate::Escaped(message.as_bytes()).to_string(),
-        _ => format!("this is not JSON: {message}"),
-    }
-}
-
-/// Finds where an object ends that is spread over lines, as jq prints it without `-c`.
-#[derive(Default)]
-pub(crate) struct Nesting {
-    depth: usize,
-}
-
-impl Nesting {
-    /// Takes a line, and tells whether the object is still open after it.
-    pub fn is_open_after(&mut self, line: &[u8]) -> bool {
-        let (mut in_string, mut bytes) = (false, line.iter());
-        while let Some(byte) = bytes.next() {
-            match (in_string, byte) {
-                (true, b'\\') => _ = bytes.next(),
-                (_, b'"') => in_string = !in_string,
-                (false, b'{') => self.depth += 1,
-                (false, b'}') => self.depth = self.depth.saturating_sub(1),
-                _ => {}
-            }
-        }
-        self.depth > 0 && !in_string
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn a_dash_for_allowed_keysalts_means_none_as_in_v7() {
-        let record = read(br#"{"type":"policy","name":"p","allowed_keysalts":"-"}"#).ok();
-        assert_eq!(record, "p".parse().ok().map(Policy::new).map(Record::Policy));
+        let record = read(br#"{"type":"policy","name":"p","allowed_keysalts":"-"}"#).unwrap();
+        assert_eq!(record, Record::Policy(Policy::new("p".parse().unwrap())));
     }
 }

@@ -3,9 +3,9 @@
 use std::fmt::Display;
 use std::io::Write;
 
-use serde_json::Map;
+use serde_json::{Map, Value};
 
-use super::{VERSION, modifier_bytes, strings_bytes};
+use super::{VERSION, modifier_bytes};
 use crate::{Attributes, Enctype, Octets, Policy, PolicyName, Principal, Timestamp, TlData};
 
 pub(crate) fn write_principal(principal: &Principal, output: &mut Vec<u8>) {
@@ -26,9 +26,8 @@ pub(crate) fn write_principal(principal: &Principal, output: &mut Vec<u8>) {
             .map(|(key, value)| (lossy(key), lossy(value).into()))
             .collect::<Map<_, _>>()
     });
-    let strings = strings.filter(|strings| {
-        strings_bytes(strings).is_ok_and(|again| is_exact(TlData::STRING_ATTRIBUTES, &again))
-    });
+    let strings =
+        strings.filter(|strings| is_exact(TlData::STRING_ATTRIBUTES, &strings_bytes(strings)));
     let policy = lift_policy(principal);
 
     let mut json = Json(output);
@@ -79,6 +78,11 @@ pub(crate) fn write_principal(principal: &Principal, output: &mut Vec<u8>) {
         json.key("base_length").number(principal.base_length);
     }
     json.raw("}");
+}
+
+fn strings_bytes(strings: &Map<String, Value>) -> Vec<u8> {
+    let texts = strings.iter().flat_map(|(key, value)| [key, value.as_str().unwrap_or_default()]);
+    texts.flat_map(|text| text.bytes().chain([0])).collect()
 }
 
 /// The policy, and kadmin's data without it, if the two make up that data exactly.

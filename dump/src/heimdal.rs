@@ -1,0 +1,34 @@
+//! Recognises what Heimdal writes. An MIT KDC can use none of it.
+
+use crate::{Principal, TlData};
+
+pub(crate) const TEXT_DUMP: &str = "this is a Heimdal dump, and kreplica cannot import a Heimdal \
+    realm; Heimdal's export in MIT's format does not help, because an MIT KDC cannot use its keys";
+
+pub(crate) const EXPORT: &str = "this record comes from Heimdal's export in MIT's format. An MIT \
+    KDC cannot use Heimdal's keys, even under the same master key, so no principal from that \
+    export can log in until it is given new keys";
+
+/// Heimdal's own format has a name, a space, then keys that open with `kvno:`.
+pub(crate) fn is_text_dump(line: &[u8]) -> bool {
+    let mut words = line.split(|&byte| byte == b' ');
+    words.next().is_some_and(|name| name.contains(&b'@'))
+        && words.next().is_some_and(|keys| keys.first().is_some_and(u8::is_ascii_digit))
+}
+
+impl Principal {
+    /// Whether the record has the marks of Heimdal's `kadmin dump -f MIT`, whose keys MIT cannot
+    /// decrypt.
+    ///
+    /// Heimdal writes no tagged values but the two times. It gives the first one 8 bytes on a
+    /// 64-bit machine, and it spells out the normal salt. MIT does neither.
+    pub fn is_from_heimdal(&self) -> bool {
+        let is_time = |value: &TlData| {
+            matches!(value.kind, TlData::LAST_PASSWORD_CHANGE | TlData::LAST_MODIFIER)
+        };
+        let mut salts = self.keys.iter().filter_map(|key| key.salt.as_ref());
+        self.tl_data.iter().all(is_time)
+            && (self.tl(TlData::LAST_PASSWORD_CHANGE).is_some_and(|time| time.len() == 8)
+                || salts.any(|salt| salt.kind == 0 && !salt.contents.is_empty()))
+    }
+}
