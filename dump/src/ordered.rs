@@ -23,6 +23,7 @@ pub struct Ordered<'a> {
     sorter: Option<Sorter>,
     master_key: Option<Principal>,
     record: Record,
+    line: u64,
 }
 
 impl<'a> Ordered<'a> {
@@ -33,6 +34,7 @@ impl<'a> Ordered<'a> {
             sorter: Some(Sorter::default()),
             master_key: None,
             record: Record::Principal(Principal::default()),
+            line: 0,
         }
     }
 
@@ -64,7 +66,9 @@ impl<'a> Ordered<'a> {
     pub fn advance(&mut self) -> Result<bool, Error> {
         let Some(sorter) = &mut self.sorter else {
             let next = self.reader.next_record()?;
-            return Ok(next.map(|record| std::mem::swap(record, &mut self.record)).is_some());
+            let found = next.map(|record| std::mem::swap(record, &mut self.record)).is_some();
+            self.line = self.reader.line();
+            return Ok(found);
         };
         let failed = |reader: &Reader<'_>, error: io::Error| {
             Error::io(
@@ -88,6 +92,7 @@ impl<'a> Ordered<'a> {
         else {
             return Ok(false);
         };
+        self.line = item.line;
         let at = |fault: Box<crate::error::Fault>| fault.at(self.reader.file(), item.line);
         match (item.text.strip_prefix(b"princ"), &mut self.record) {
             (Some(text), Record::Principal(principal)) => {
@@ -115,6 +120,11 @@ impl<'a> Ordered<'a> {
     /// The record that [`advance`](Self::advance) last reached.
     pub fn record(&self) -> &Record {
         &self.record
+    }
+
+    /// The line of the file that holds that record, counted from 1.
+    pub fn line(&self) -> u64 {
+        self.line
     }
 }
 

@@ -6,6 +6,7 @@
 
 pub mod census;
 pub mod diff;
+pub mod flaws;
 pub mod ldif;
 pub mod tabdump;
 

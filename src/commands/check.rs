@@ -2,14 +2,18 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use kreplica_dump::{Error, Timestamp};
+use kreplica_dump::{Error, Ordered, Timestamp};
+use kreplica_iprop::Name;
 use kreplica_migrate::census::{Census, Group, Summary};
-use serde_json::json;
+use kreplica_migrate::flaws::{Flaw, Inspector};
+use serde_json::{Value, json};
 
 use crate::files;
 use crate::report::Outcome;
 
 /// Report every fault in a dump, and sum up its realm; exit 1 if it has faults
+///
+/// A fault is a line that cannot be read, or a record that a KDC or kadmin cannot use.
 #[derive(clap::Args)]
 pub struct Check {
     /// Print one JSON object
@@ -21,14 +25,23 @@ pub struct Check {
 
 impl Check {
     pub fn run(self) -> Result<Outcome> {
-        let (mut dump, mut census) =
-            (files::read_in_order(&self.file)?, Census::new(Timestamp::now()));
-        let (mut out, mut faults) = (BufWriter::new(std::io::stdout().lock()), 0u64);
+        let now = Timestamp::now();
+        let mut dump = files::read_in_order(&self.file)?;
+        let mut census = Census::new(now);
+        let mut inspector = Inspector::new(now);
+        let mut out = BufWriter::new(std::io::stdout().lock());
+        let mut faults = 0u64;
         // Faults are written as they are found, because there may be millions.
         write!(out, "{}", if self.json { "{\n  \"faults\": [" } else { "" })?;
         loop {
             match dump.advance() {
-                Ok(true) => census.add(dump.record())?,
+                Ok(true) => {
+                    census.add(dump.record())?;
+                    for flaw in inspector.inspect(dump.record(), dump.master_key()) {
+                        self.write_flaw(&mut out, &dump, &flaw, faults)?;
+                        faults += 1;
+                    }
+                }
                 Ok(false) => break,
                 Err(error) if error.line().is_none() => return Err(error.into()),
                 Err(fault) => {
@@ -41,6 +54,8 @@ impl Check {
             dump.reader().warnings().iter().map(ToString::to_string).collect();
         if dump.master_key().is_none() {
             warnings.push("there is no K/M, so this is not a whole realm".into());
+        } else if !inspector.has_seen_krbtgt() {
+            warnings.push("the realm has no krbtgt, so this is not a whole realm".into());
         }
         let (summary, format) = (census.finish()?, dump.header().format.to_string());
         if self.json {
@@ -73,8 +88,31 @@ impl Check {
             return writeln!(out, "{fault}");
         }
         let object = json!({"line": fault.line(), "field": fault.field(), "cause": fault.cause()});
-        write!(out, "{}\n    {object}", if earlier > 0 { "," } else { "" })
+        write_item(out, &object, earlier)
     }
+
+    /// Writes a flaw of the record that `dump` has reached.
+    fn write_flaw(
+        &self,
+        out: &mut impl Write,
+        dump: &Ordered<'_>,
+        flaw: &Flaw,
+        earlier: u64,
+    ) -> std::io::Result<()> {
+        let name = Name::of(dump.record()).to_string();
+        let line = dump.line();
+        let field = &flaw.field;
+        let cause = format!("{}; {}", flaw.cause, flaw.remedy);
+        if !self.json {
+            return writeln!(out, "{}:{line}: {name}: {field}: {cause}", dump.reader().file());
+        }
+        let object = json!({"line": line, "name": name, "field": field, "cause": cause});
+        write_item(out, &object, earlier)
+    }
+}
+
+fn write_item(out: &mut impl Write, fault: &Value, earlier: u64) -> std::io::Result<()> {
+    write!(out, "{}\n    {fault}", if earlier > 0 { "," } else { "" })
 }
 
 fn write_summary(out: &mut impl Write, summary: &Summary) -> std::io::Result<()> {

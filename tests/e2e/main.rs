@@ -7,6 +7,7 @@ mod demo;
 mod doctor;
 mod failover;
 mod faults;
+mod file_advice;
 mod iprop;
 mod kprop;
 mod limits;
@@ -25,6 +26,7 @@ mod realm;
 mod replication;
 mod shared_lockout;
 mod stored;
+mod unusable_records;
 mod verify;
 
 use std::path::PathBuf;

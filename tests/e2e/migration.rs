@@ -19,7 +19,10 @@ fn check_reports_every_fault_and_sums_up_the_rest() {
     let dump = edited(|name, principal| match name {
         "alice" => principal.attributes = Attributes(0),
         "late" => principal.expiration = Timestamp(5),
-        "salty" => principal.keys.iter_mut().for_each(|key| key.enctype = 23),
+        "Alice" => {
+            principal.keys.remove(0);
+            principal.keys[0].enctype = 23;
+        }
         "keyless" => principal.set_policy(Some(&"gone".parse().unwrap())),
         _ => {}
     });
@@ -40,7 +43,7 @@ fn check_reports_every_fault_and_sums_up_the_rest() {
         [30, 4, 1]
     );
     for (group, name) in [
-        ("/only_weak_keys", "salty"),
+        ("/only_weak_keys", "Alice"),
         ("/expired", "late"),
         ("/locked", "bob"),
         ("/missing_policies/gone", "keyless"),
@@ -111,7 +114,8 @@ fn every_plain_sample_goes_through_jsonl_and_jq_byte_for_byte() {
         let (path, format) =
             (fixture(&format!("mit-{file}.dump")), file.split('/').nth(1).unwrap());
         let jsonl = lab.kreplica("convert --to jsonl").arg(&path).ok().bytes;
-        for text in [Run::new("jq").arg(".").input(&jsonl).ok().bytes, jsonl] {
+        let jq = |flags| Run::new("jq").words(flags).arg(".").input(&jsonl).ok().bytes;
+        for text in [jq(""), jq("-s"), jq("-s -c"), jq("-s -S --tab"), jsonl.clone()] {
             assert!(
                 lab.kreplica("convert --to").arg(format).arg("-").input(text).ok().bytes
                     == read(&path),
@@ -149,9 +153,14 @@ fn an_edit_of_any_decoded_field_reaches_a_stock_kdc() {
     assert_eq!(stock.getprinc("carol", "Expiration date"), "Fri Jan 02 00:00:00 UTC 2099");
     assert_eq!(stock.getprinc("K/M", "Last password change"), "Fri Jan 02 00:00:00 UTC 1970");
 
-    convert(".maxlife = 1").refused("unknown field `maxlife`");
-    convert(r#".flags = ["PREAUTH"]"#).refused("flags: one is unknown");
-    assert!(!convert(".max_life = .keys[0].key").refused("expected i32").err.contains("2000"));
+    convert(".maxlife = 1").refused("maxlife: unknown field");
+    convert(r#".flags = ["PREAUTH"]"#).refused("flags[0]: unknown flag");
+    assert!(
+        !convert(".max_life = .keys[0].key")
+            .refused("max_life: expected a whole number")
+            .err
+            .contains("2000")
+    );
 }
 
 #[test]
@@ -270,7 +279,16 @@ fn a_stock_kdc_works_from_our_ldif_in_openldap() {
         [Login::Wrong, Login::Locked]
     );
     assert_eq!(host.getprinc("late", "Expiration date"), "Sun Jan 01 00:00:00 UTC 2040");
-    assert_has(&host.mit("kadmin.local cpw -pw pw carol").exits(1).err, "assword");
+    assert_has(&host.mit("kadmin.local cpw -pw pw carol").exits(1).err, "Cannot reuse password");
+
+    let search = format!("ldapsearch -x -H {url} -D {admin} -w secret -b dc=example,dc=com");
+    let exports = ["", "-L", "-LLL"].map(|flag| host.mit(&search).words(flag).ok().bytes);
+    for export in exports.iter().chain([&ldif.bytes]) {
+        host.kreplica("load -").input(export).refused("this is LDIF");
+    }
+    let said = lab.kreplica("check -").input(&exports[0]).refused("this is LDIF").err;
+    crate::file_advice::follow(&host, &said, "kdb5_util dump");
+    assert_has(&lab.kreplica("check kdc/FILE").ok().out, "26 principals, 4 policies, 0 faults");
 }
 
 #[test]
@@ -286,6 +304,7 @@ fn the_guides_examples_print_what_it_says() {
             }
         }
     }
+    assert_has(&script, "kreplica load");
     let folder = std::path::Path::new(env!("CARGO_BIN_EXE_kreplica")).parent().unwrap();
     let mut shell = Run::new("bash")
         .arg("-c")

@@ -70,6 +70,9 @@ fn harmless_changes_give_the_same_results_as_the_clean_file() {
                 .iter()
                 .map(shown)
                 .collect();
+        assert_eq!(outputs[1], text.trim_end(), "{name}");
+        assert_has(&outputs[2], "8 principals, 1 policies, 0 faults");
+        assert_has(&outputs[4], "alice@EXAMPLE.COM");
         assert_eq!(&outputs, expected.get_or_insert(outputs.clone()), "{name}");
         assert!(host.dump() == text.as_bytes(), "{name}");
     }
@@ -92,7 +95,7 @@ fn a_broken_file_gets_its_line_cause_and_fix_and_changes_nothing() {
         (text[..text.find("\tally").unwrap()].into(), ":4: the record does not end in `;`", "get a whole copy"),
         ((text.clone() + &lines[2].replace("\t86400\t", "\t60\t")).into(), ":11: alice@EXAMPLE.COM is here a second time", "delete one"),
         (lines[2].into(), ":1: there is no dump header", "put the original's first line back"),
-        ("alice@EXAMPLE.COM 1::18:aabb:- 20240101000000:kadmin/admin@EXAMPLE.COM - - - - 86400 - 126\n".into(), ":1: this is a Heimdal dump", "dump -f MIT"),
+        ("alice@EXAMPLE.COM 1::18:aabb:- 20240101000000:kadmin/admin@EXAMPLE.COM - - - - 86400 - 126\n".into(), ":1: this is a Heimdal dump", "cannot import"),
         ("OpenV*Secure V1.0\t\nprinc\talice@EXAMPLE.COM\t\n".into(), ":1: this is an OpenV*Secure dump", "without -ov"),
         (read(stock.path("principal")), ":1: this is a binary file", "kdb5_util dump"),
         (read(host.path("principal.kreplica")), ":1: this is a binary file", "kreplica dump"),
@@ -121,6 +124,19 @@ fn a_large_unsorted_dump_is_sorted_within_the_memory_limit() {
     let capped =
         Run::new("prlimit").arg(format!("--data={}", 32 << 20)).arg(env!("CARGO_BIN_EXE_kreplica"));
     assert!(capped.words("convert --to v7 -").input(lines.concat()).ok().bytes == dump);
+}
+
+#[test]
+fn an_array_on_one_line_may_be_longer_than_a_record_or_the_memory_limit() {
+    let lab = lab();
+    let policy = r#"{"type":"policy","name":"p"}"#;
+    let padded = format!("{}{policy},", " ".repeat(100_000));
+    let array = format!("[{policy},{}{policy}]", padded.repeat(700));
+    let capped =
+        Run::new("prlimit").arg(format!("--data={}", 48 << 20)).arg(env!("CARGO_BIN_EXE_kreplica"));
+    let expected = lab.kreplica("convert --to v7 -").input(policy).ok().out;
+    assert_has(&expected, "policy\tp\t");
+    assert_eq!(capped.words("convert --to v7 -").input(array).ok().out, expected);
 }
 
 #[test]
