@@ -24,10 +24,12 @@ pub fn run(bench: &Bench) {
             synthetic_principal(rng.u32(..bench.principals)).name
         )
     };
-    primary
+    let said = primary
         .mit("kadmin.local -p root/admin")
         .input((0..backlog).map(command).collect::<String>())
         .ok();
+    // Reading commands from its input, kadmin exits 0 even if all of them fail.
+    assert_eq!(said.out.matches("\" modified.").count(), backlog as usize, "{}", said.err);
 
     let [stock, ours] =
         [(Maker::Mit, "db2"), (Maker::Kreplica, "kreplica")].map(|(which, library)| {

@@ -29,7 +29,7 @@ pub fn tenfold(bench: &Bench) {
             cost
         });
         let load = median_cost(|_| {
-            let _ = Store::destroy(&primary.database);
+            remove_store(&primary);
             cost(&primary, primary.kreplica("load in"))
         });
         let dump = median_cost(|_| {
@@ -45,7 +45,7 @@ pub fn tenfold(bench: &Bench) {
         let (daemon, source) =
             (primary.serve(&primary.feeding(&[&replica])), Store::open(&primary.database).unwrap());
         let resync = median_cost(|_| {
-            let _ = Store::destroy(&replica.database);
+            remove_store(&replica);
             resync(&replica, &primary, &source)
         });
         drop(daemon);
@@ -66,6 +66,13 @@ pub fn tenfold(bench: &Bench) {
     }
 }
 
+/// A round that found the last one's store would time a load that changes nothing.
+fn remove_store(host: &Host) {
+    if host.path("principal.kreplica").exists() {
+        Store::destroy(&host.database).unwrap();
+    }
+}
+
 /// At the usual size, this dump is past the 4 GiB that kprop's older framing can state.
 fn push(bench: &Bench, source: &Host) {
     let (sender, receiver) = (bench.lab.host("sender"), bench.lab.host("receiver"));
@@ -76,7 +83,7 @@ fn push(bench: &Bench, source: &Host) {
     let dump = source.path("out");
     let time =
         cost(&sender, sender.kprop(Maker::Mit, dump.to_str().unwrap(), sender.kprop_port)).time;
-    assert_eq!(receiver.status()["principals"], source.status()["principals"]);
+    assert_eq!(receiver.status()["principals"], source.status()["principals"].as_u64().unwrap());
     let size = dump.metadata().unwrap().len() as f64 / f64::from(1 << 30);
     row(&format!("A push of {size:.1} GiB from stock kprop"), "", seconds(time), None);
     drop(servers);

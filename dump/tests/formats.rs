@@ -105,13 +105,17 @@ fn a_cut_at_any_byte_never_gives_a_wrong_record_silently() {
         let (text, _) = write(format, &random_records(&mut Rng::with_seed(seed)));
         let (_, whole) = read(&text).unwrap();
         let header_end = text.iter().position(|&byte| byte == b'\n').unwrap();
+        let mut accepted = 0;
         for cut in 0..text.len() {
             let Ok(mut reader) = Reader::new(&text[..cut], "cut") else { continue };
             let Ok(records) = reader.by_ref().collect::<Result<Vec<_>, _>>() else { continue };
             let at_line_end = cut < header_end || text[cut] == b'\n' || text[cut - 1] == b'\n';
             let is_prefix = at_line_end && whole.starts_with(&records);
-            assert!(is_prefix || !reader.warnings().is_empty(), "seed {seed}, cut at {cut}");
+            let is_warned = reader.warnings().iter().any(|it| it.cause().contains("cut short"));
+            assert!(is_prefix || is_warned, "seed {seed}, cut at {cut}");
+            accepted += 1;
         }
+        assert!(accepted >= whole.len(), "a cut at the end of a line leaves a dump");
     }
 }
 
@@ -130,7 +134,7 @@ fn damaged_bytes_give_records_that_can_be_written_or_an_error() {
             Err(_) => refused += 1,
         }
     }
-    assert!(refused > 1000);
+    assert!((1000..2900).contains(&refused), "{refused}");
 }
 
 #[test]

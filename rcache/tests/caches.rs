@@ -156,10 +156,9 @@ fn a_busy_cache_stays_small() {
                 Fresh
             );
         }
-        assert!(
-            fs::metadata(&path).unwrap().len() < 500_000
-                && cache.contents(NOW).unwrap().entries.len() < 2500
-        );
+        assert!(fs::metadata(&path).unwrap().len() < 500_000);
+        // The requests of the last 300 seconds must still be there.
+        assert!((30..2500).contains(&cache.contents(NOW).unwrap().entries.len()));
     }
 }
 

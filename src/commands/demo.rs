@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use kreplica_dump::{Counters, Format, Patterns, Policy, Principal, Reader, Record, Timestamp};
-use kreplica_iprop::{Kind, Name};
+use kreplica_iprop::{Kind, Name, Replicated};
 use kreplica_kpropd::certs::Authority;
 use kreplica_kpropd::{Allow, Config, Daemon, Listen, Upstream};
 use kreplica_store::{Author, Extent, Guard, LoadOptions, Order, Overwrite, Store};
@@ -158,9 +158,8 @@ impl<'a> Realm<'a> {
         let took = self.converge([1, 1])?;
         for replica in &self.replicas {
             let arrived = replica.store.snapshot()?.get(&Name::of(&record))?;
-            let replicated = |record| kreplica_iprop::Replicated::of(record).ok();
             ensure!(
-                arrived.as_ref().and_then(replicated) == replicated(&record),
+                arrived.as_ref().map(Replicated::of).transpose()? == Some(Replicated::of(&record)?),
                 "{} lacks the change",
                 replica.name
             );
@@ -206,12 +205,14 @@ impl<'a> Realm<'a> {
         };
         let expected = dump(&self.primary)?;
         for replica in &self.replicas {
-            let records = |path| Reader::open(path).map(|reader| reader.map(Result::ok));
-            ensure!(
-                records(dump(replica)?)?.eq(records(expected.clone())?),
-                "{} differs",
-                replica.name
-            );
+            let mut copy = Reader::open(dump(replica)?)?;
+            let mut compared = 0;
+            for record in Reader::open(&expected)? {
+                ensure!(copy.next().transpose()? == Some(record?), "{} differs", replica.name);
+                compared += 1;
+            }
+            ensure!(compared > 0, "the primary's dump is empty");
+            ensure!(copy.next().is_none(), "{} has more records", replica.name);
         }
         Ok(say!("   ok: they are equal")?)
     }

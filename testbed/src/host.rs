@@ -134,7 +134,12 @@ impl Host {
 
     /// Null while there is no store.
     pub fn status(&self) -> Value {
-        serde_json::from_str(&self.kreplica("status --json").run().out).unwrap_or_default()
+        let ran = self.kreplica("status --json").run();
+        match ran.code {
+            Some(0 | 1) => serde_json::from_str(&ran.out).unwrap(),
+            Some(2) => Value::Null,
+            _ => panic!("status crashed at {}: {}", self.name, ran.err),
+        }
     }
 
     #[track_caller]

@@ -32,6 +32,7 @@ fn reloading_logs_only_what_differs() {
         ]
     );
     for shown in [host.kreplica("log").ok().out, host.kreplica("log --json").ok().out] {
+        assert_has(&shown, "carol@EXAMPLE.COM");
         let longest_hex = shown.split(|c: char| !c.is_ascii_hexdigit()).map(str::len).max();
         assert!(longest_hex <= Some(10), "{shown}");
     }

@@ -24,7 +24,7 @@ fn three_stores_give_mits_files_byte_for_byte() {
         store(&lab, hash, "alice", &with(7, "second")).ok();
         store(&lab, hash, "bob", "--usec 9").ok();
         assert_eq!(store(&lab, hash, "alice", &with(7, "first")).exits(1).out, "replay\n");
-        store(&lab, hash, "bob", &with(9, "third")).exits(1);
+        assert_eq!(store(&lab, hash, "bob", &with(9, "third")).exits(1).out, "replay\n");
         assert!(read(lab.path(hash)) == read(fixture(&format!("rcache/{hash}.rcache"))));
     }
     assert_has(
@@ -51,6 +51,9 @@ fn exactly_one_process_wins_a_race() {
             .collect();
         codes.sort();
         assert_eq!(codes, [0, 1, 1, 1, 1, 1, 1, 1]);
+        // A cache that has lost track exits 1 as well.
+        let logs = (0..8).map(|index| read(lab.path(&format!("{index}.log"))));
+        assert_eq!(logs.filter(|log| log == b"replay\n").count(), 7);
     }
 }
 

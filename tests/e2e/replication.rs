@@ -36,6 +36,7 @@ fn principals_policies_and_deletions_are_pushed_through_a_relay() {
     primary.kreplica("delete bob").ok();
     leaf.catch_up_with(&primary);
 
+    assert_eq!(leaf.log().len(), 3);
     assert_eq!(leaf.log(), primary.log());
     assert_local_state(&leaf, "alice", true);
     assert_local_state(&relay, "alice", false);
