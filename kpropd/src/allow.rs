@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 
-use crate::certs::check_name;
+use crate::host;
 
 /// Where the allowed names come from.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -16,7 +16,7 @@ pub struct Allow {
     pub file: Option<PathBuf>,
 }
 
-/// Names in lower case, because host names match in any case.
+/// Names in their canonical form.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct AllowList(BTreeSet<String>);
 
@@ -38,12 +38,11 @@ impl AllowList {
         if name.contains([' ', '\t', ',']) {
             bail!("{name:?} is more than one name; give each by itself");
         }
-        check_name(name)?;
-        self.0.insert(name.to_ascii_lowercase());
+        self.0.insert(host::canonical(name)?);
         Ok(())
     }
 
     pub fn contains(&self, name: &str) -> bool {
-        self.0.contains(&name.to_ascii_lowercase())
+        host::canonical(name).is_ok_and(|name| self.0.contains(&name))
     }
 }

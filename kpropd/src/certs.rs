@@ -5,18 +5,24 @@ use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use kreplica_dump::PrivateFile;
 use rcgen::{BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer};
 use rcgen::{KeyPair, KeyUsagePurpose};
-use rustls::pki_types::ServerName;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use time::{Duration, OffsetDateTime};
+use x509_parser::prelude::{FromDer, ParsedExtension, X509Certificate};
+
+use crate::host;
 
 pub(crate) const CA_CERTIFICATE: &str = "ca.pem";
 pub(crate) const HOST_CERTIFICATE: &str = "cert.pem";
 pub(crate) const HOST_KEY: &str = "key.pem";
 const CA_KEY: &str = "ca.key";
 const CA_DAYS: u16 = 20 * 365;
+const ELSEWHERE: &str = "run this command on the folder that holds the realm's ca.key, copy the \
+    host's folder from there to the host, and send its daemon SIGHUP";
 
 /// How long a host's certificate lasts, unless told otherwise.
 pub const DEFAULT_DAYS: u16 = 5 * 365;
@@ -25,65 +31,159 @@ pub const DEFAULT_DAYS: u16 = 5 * 365;
 pub struct Authority {
     folder: PathBuf,
     certificate: String,
+    der: CertificateDer<'static>,
     issuer: Issuer<'static, KeyPair>,
 }
 
 impl Authority {
-    /// Opens the CA in `folder`, making it if there is none.
+    /// Opens the CA in `folder`, making it if the folder has no certificates yet.
     pub fn open_or_create(folder: &Path) -> Result<Self> {
-        let (certificate_path, key_path) = (folder.join(CA_CERTIFICATE), folder.join(CA_KEY));
-        if !certificate_path.exists() && !key_path.exists() {
-            let (key, mut params) =
-                (KeyPair::generate()?, params("kreplica CA", Vec::new(), CA_DAYS)?);
+        if !folder.join(CA_CERTIFICATE).exists() && !folder.join(CA_KEY).exists() {
+            // A host's folder with no CA beside it was copied from where the CA is.
+            if let Some(copied) = host_folders(folder).first() {
+                bail!(
+                    "{} is from a CA that is not in {}, and the other hosts would not trust a new \
+                     one; {ELSEWHERE}",
+                    copied.display(),
+                    folder.display()
+                );
+            }
+            let key = KeyPair::generate()?;
+            let mut params = params("kreplica CA", Vec::new(), CA_DAYS)?;
             params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
             params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-            write(&key_path, &key.serialize_pem())?;
-            write(&certificate_path, &params.self_signed(&key)?.pem())?;
+            write(&folder.join(CA_KEY), &key.serialize_pem())?;
+            write(&folder.join(CA_CERTIFICATE), &params.self_signed(&key)?.pem())?;
         }
+        Self::open(folder)
+    }
+
+    /// Opens the CA in `folder`.
+    pub fn open(folder: &Path) -> Result<Self> {
         let read = |path: &Path| {
-            fs::read_to_string(path).with_context(|| {
-                format!("cannot read {}; is this the folder where the CA was made?", path.display())
+            fs::read_to_string(path).map_err(|error| {
+                anyhow!("there is no CA here: cannot read {}: {error}; {ELSEWHERE}", path.display())
             })
         };
+        let key_path = folder.join(CA_KEY);
         let key =
             KeyPair::from_pem(&read(&key_path)?).with_context(|| key_path.display().to_string())?;
+        let certificate_path = folder.join(CA_CERTIFICATE);
         let certificate = read(&certificate_path)?;
-        let issuer = Issuer::from_ca_cert_pem(&certificate, key)
+        let is_of_key = |der: &CertificateDer<'_>| {
+            X509Certificate::from_der(der).is_ok_and(|(_, parsed)| {
+                parsed.public_key().subject_public_key.data == key.public_key_raw()
+            })
+        };
+        let der = certificates(&certificate_path).into_iter().next().filter(is_of_key);
+        let der = der.with_context(|| {
+            format!(
+                "{} is not the certificate of {}; restore both from one backup",
+                certificate_path.display(),
+                key_path.display()
+            )
+        })?;
+        let issuer = Issuer::from_ca_cert_der(&der, key)
             .with_context(|| certificate_path.display().to_string())?;
-        Ok(Self { folder: folder.into(), certificate, issuer })
+        Ok(Self { folder: folder.into(), certificate, der, issuer })
+    }
+
+    /// The folder for `name`: the one that it has, under any spelling, or else a new one. A folder
+    /// from another CA is an error.
+    pub fn folder_of(&self, name: &str) -> Result<PathBuf> {
+        let canonical = host::canonical(name)?;
+        ensure!(
+            ![CA_CERTIFICATE, CA_KEY].contains(&canonical.as_str()),
+            "{name} is the name of the CA's own file"
+        );
+        let is_same_host = |folder: &PathBuf| {
+            let name = folder.file_name().unwrap_or_default().to_string_lossy();
+            host::canonical(&name).is_ok_and(|name| name == canonical)
+        };
+        let mut folder = self.folder.join(name);
+        if !folder.exists() {
+            folder = host_folders(&self.folder).into_iter().find(is_same_host).unwrap_or(folder);
+        }
+        ensure!(
+            !self.is_foreign(&folder),
+            "{} belongs to another CA than the one in {}, so it is left alone; {ELSEWHERE}",
+            folder.display(),
+            self.folder.display()
+        );
+        Ok(folder)
     }
 
     /// Whether `name` has a certificate here.
     pub fn has_issued(&self, name: &str) -> bool {
-        self.folder.join(name).join(HOST_CERTIFICATE).exists()
+        self.folder_of(name).is_ok_and(|folder| folder.join(HOST_CERTIFICATE).exists())
     }
 
     /// Writes a new key and certificate for `name`, and gives the folder that they are in.
     pub fn issue(&self, name: &str, days: u16) -> Result<PathBuf> {
-        check_name(name)?;
-        ensure!(
-            ![CA_CERTIFICATE, CA_KEY].contains(&name),
-            "{name} is the name of the CA's own file"
-        );
-        let (key, mut params) = (KeyPair::generate()?, params(name, vec![name.into()], days)?);
+        let folder = self.folder_of(name)?;
+        let name = host::canonical(name)?;
+        let key = KeyPair::generate()?;
+        let mut params = params(&name, vec![name.clone()], days)?;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
-        let folder = self.folder.join(name);
-        write(&folder.join(CA_CERTIFICATE), &self.certificate)?;
+        let certificate = params.signed_by(&key, &self.issuer)?;
+        // A host may trust a second CA too, while the realm changes over.
+        if !certificates(&folder.join(CA_CERTIFICATE)).contains(&self.der) {
+            write(&folder.join(CA_CERTIFICATE), &self.certificate)?;
+        }
         write(&folder.join(HOST_KEY), &key.serialize_pem())?;
-        write(&folder.join(HOST_CERTIFICATE), &params.signed_by(&key, &self.issuer)?.pem())?;
+        write(&folder.join(HOST_CERTIFICATE), &certificate.pem())?;
         Ok(folder)
+    }
+
+    /// Whether a host's folder trusts only other CAs, or has a certificate from one.
+    fn is_foreign(&self, folder: &Path) -> bool {
+        let trusted = certificates(&folder.join(CA_CERTIFICATE));
+        let signer = certificates(&folder.join(HOST_CERTIFICATE)).first().and_then(signer_id);
+        let has_other_signer = signer.zip(key_id(&self.der)).is_some_and(|(its, ours)| its != ours);
+        has_other_signer || (!trusted.is_empty() && !trusted.contains(&self.der))
     }
 }
 
 /// Refuses what a certificate cannot name: anything but a host name or an IP address.
 pub fn check_name(name: &str) -> Result<()> {
-    if ServerName::try_from(name).is_err() || name.ends_with('.') {
-        bail!("{name:?} is not a host name or an IP address");
-    }
-    Ok(())
+    host::canonical(name).map(drop)
+}
+
+/// The folders in `folder` that hold a certificate.
+fn host_folders(folder: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut folders: Vec<_> = entries.map(|entry| entry.path()).collect();
+    folders
+        .retain(|folder| folder.join(HOST_CERTIFICATE).exists() && !folder.join(CA_KEY).exists());
+    folders.sort();
+    folders
+}
+
+/// The certificates that can be read from a file.
+fn certificates(path: &Path) -> Vec<CertificateDer<'static>> {
+    let text = fs::read(path).unwrap_or_default();
+    CertificateDer::pem_slice_iter(&text).map_while(Result::ok).collect()
+}
+
+/// The identifier of a certificate's own key.
+fn key_id(der: &CertificateDer<'_>) -> Option<Vec<u8>> {
+    let (_, certificate) = X509Certificate::from_der(der).ok()?;
+    certificate.extensions().iter().find_map(|extension| match extension.parsed_extension() {
+        ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0.to_vec()),
+        _ => None,
+    })
+}
+
+/// The identifier of the key that signed a certificate.
+fn signer_id(der: &CertificateDer<'_>) -> Option<Vec<u8>> {
+    let (_, certificate) = X509Certificate::from_der(der).ok()?;
+    certificate.extensions().iter().find_map(|extension| match extension.parsed_extension() {
+        ParsedExtension::AuthorityKeyIdentifier(id) => Some(id.key_identifier.as_ref()?.0.to_vec()),
+        _ => None,
+    })
 }
 
 fn params(common_name: &str, names: Vec<String>, days: u16) -> Result<CertificateParams> {

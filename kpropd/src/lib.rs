@@ -16,6 +16,7 @@ pub mod failover;
 mod folder;
 mod gate;
 mod health;
+mod host;
 mod ledger;
 mod lockouts;
 mod metrics;

@@ -84,19 +84,17 @@ impl Identity {
     }
 }
 
-/// The host names and addresses that a certificate is for, in lower case.
+/// The host names and addresses that a certificate is for, in their canonical form.
 pub(crate) fn names(certificate: &CertificateDer<'_>) -> Vec<String> {
     let Ok((_, certificate)) = X509Certificate::from_der(certificate) else { return Vec::new() };
     let Ok(Some(names)) = certificate.subject_alternative_name() else { return Vec::new() };
     let text = |name: &GeneralName<'_>| match *name {
-        GeneralName::DNSName(name) => {
-            crate::certs::check_name(name).ok().map(|()| name.to_ascii_lowercase())
-        }
+        GeneralName::DNSName(name) => crate::host::canonical(name).ok(),
         GeneralName::IPAddress(bytes) => <[u8; 4]>::try_from(bytes)
             .map(IpAddr::from)
             .or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))
             .ok()
-            .map(|address| address.to_string()),
+            .map(|address| address.to_canonical().to_string()),
         _ => None,
     };
     names.value.general_names.iter().filter_map(text).collect()

@@ -8,9 +8,10 @@ use crate::report::say;
 /// Make a CA in DIR if there is none, and DIR/NAME/ for each host
 ///
 /// Copy each DIR/NAME/ to its host and give it to `serve --tls`. DIR/ca.key is needed only here.
+/// To renew, run `certs --renew` here, copy DIR/NAME/ to its host again, and send its daemon SIGHUP.
 #[derive(clap::Args)]
 pub struct Certs {
-    /// Replace the key and certificate of a host that has them
+    /// Replace the key and certificate of a host that has them; DIR must hold the CA
     #[arg(long)]
     renew: bool,
     /// How long the hosts' certificates last
@@ -26,10 +27,13 @@ pub struct Certs {
 impl Certs {
     pub fn run(self) -> Result<()> {
         self.names.iter().try_for_each(|name| certs::check_name(name))?;
-        let authority = Authority::open_or_create(&self.dir)?;
+        let open = if self.renew { Authority::open } else { Authority::open_or_create };
+        let authority = open(&self.dir)?;
+        // Nothing is written unless every name can be.
+        self.names.iter().try_for_each(|name| authority.folder_of(name).map(drop))?;
         for name in &self.names {
             if authority.has_issued(name) && !self.renew {
-                say!("kept {} (--renew replaces it)", self.dir.join(name).display())?;
+                say!("kept {} (--renew replaces it)", authority.folder_of(name)?.display())?;
             } else {
                 say!("wrote {}", authority.issue(name, self.days)?.display())?;
             }

@@ -1,16 +1,20 @@
 //! The replica's end of a connection.
 
 use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::io::AsyncBufReadExt;
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tonic::transport::Endpoint;
 
 use super::proto::replication_client::ReplicationClient;
 use crate::daemon::Shared;
+use crate::host;
 use crate::ledger::Followed;
 
 pub(super) type Client = ReplicationClient<tonic::transport::Channel>;
@@ -18,10 +22,14 @@ pub(super) type Client = ReplicationClient<tonic::transport::Channel>;
 /// A batch, and the largest record that can end it.
 const MAX_MESSAGE_BYTES: usize = 2 * kreplica_dump::MAX_RECORD_BYTES;
 const WINDOW_BYTES: u32 = 4 << 20;
+/// How long each address has to accept the connection, and then to finish the handshakes.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(crate) struct Dialer {
-    address: String,
+    host: String,
+    port: u16,
     name: ServerName<'static>,
     /// The upstream as messages name it.
     pub label: String,
@@ -30,23 +38,52 @@ pub(crate) struct Dialer {
 impl Dialer {
     pub fn new(shared: &Shared, address: &str, name: Option<&str>) -> Result<Self> {
         shared.identity()?;
-        let host = address
+        let (host, port) = address
             .rsplit_once(':')
-            .filter(|(_, port)| port.parse::<u16>().is_ok())
-            .map(|(host, _)| host.trim_matches(['[', ']']))
+            .and_then(|(host, port)| Some((host::without_brackets(host), port.parse().ok()?)))
             .with_context(|| format!("the upstream {address:?} is not HOST:PORT"))?;
-        let name = name.unwrap_or(host);
-        crate::certs::check_name(name)?;
-        let label = if name == host { address.into() } else { format!("{name} ({address})") };
-        Ok(Self { address: address.into(), name: ServerName::try_from(name)?.to_owned(), label })
+        let name = host::canonical(name.unwrap_or(host))?;
+        let is_same = host::canonical(host).is_ok_and(|host| host == name);
+        let label = if is_same { address.into() } else { format!("{name} ({address})") };
+        Ok(Self { host: host.into(), port, name: ServerName::try_from(name)?, label })
     }
 
     pub(super) fn upstream(&self) -> Followed {
-        Followed { address: self.address.clone(), name: self.name.to_str().to_ascii_lowercase() }
+        let host = host::canonical(&self.host).unwrap_or_else(|_| self.host.clone());
+        let host = if host.contains(':') { format!("[{host}]") } else { host };
+        Followed { address: format!("{host}:{}", self.port), name: self.name.to_str().into() }
     }
 
+    /// As [`Self::connect`], on a worker thread.
+    pub(super) fn connect_blocking(&self, shared: &Shared) -> Result<Client> {
+        shared.wait(Duration::MAX, self.connect(shared))?
+    }
+
+    /// Connects to the first address that proves to be the upstream. Each address has its own
+    /// time limits, so the caller needs none.
     pub(super) async fn connect(&self, shared: &Shared) -> Result<Client> {
-        let socket = TcpStream::connect(&self.address).await?;
+        let host = self.host.clone();
+        let port = self.port;
+        let addresses = tokio::task::spawn_blocking(move || host::addresses(&host, port)).await??;
+        let mut failures = Vec::new();
+        for address in addresses {
+            match self.connect_to(shared, address).await {
+                Ok(client) => return Ok(client),
+                Err(error) => failures.push((address, error)),
+            }
+        }
+        Err(host::all_failed(failures))
+    }
+
+    async fn connect_to(&self, shared: &Shared, address: SocketAddr) -> Result<Client> {
+        let silence = |time: Duration| format!("the peer was silent for {} s", time.as_secs());
+        let socket = timeout(CONNECT_PATIENCE, TcpStream::connect(address)).await;
+        let socket = socket.ok().with_context(|| silence(CONNECT_PATIENCE))??;
+        let client = timeout(HANDSHAKE_PATIENCE, self.shake_hands(shared, socket)).await;
+        client.ok().with_context(|| silence(HANDSHAKE_PATIENCE))?
+    }
+
+    async fn shake_hands(&self, shared: &Shared, socket: TcpStream) -> Result<Client> {
         socket.set_nodelay(true)?;
         let handshake = async {
             let mut stream =

@@ -56,7 +56,7 @@ impl Follower {
     }
 
     fn connection(&mut self) -> Result<std::convert::Infallible> {
-        let mut client = self.shared.wait(PATIENCE / 3, self.dialer.connect(&self.shared))??;
+        let mut client = self.dialer.connect_blocking(&self.shared)?;
         if self.shared.store.state()?.has_short_policies {
             self.resync(&mut client, "the policies lack their lockout fields", Fallback::Skip)?;
         }

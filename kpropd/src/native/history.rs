@@ -136,7 +136,7 @@ pub(crate) fn watch_former_upstream(shared: &Arc<Shared>) {
 
 /// Whether the other host is a primary.
 fn announce(shared: &Shared, dialer: &Dialer) -> Result<bool> {
-    let mut client = shared.wait(PATIENCE / 3, dialer.connect(shared))??;
+    let mut client = dialer.connect_blocking(shared)?;
     let fork = last_shared(shared, &mut client, &shared.store.snapshot()?)?;
     Ok(locate(shared, &mut client, fork.unwrap_or_default(), true)?.is_primary)
 }

@@ -115,7 +115,7 @@ async fn connection(
     dialer: &Dialer,
     mut on_message: impl FnMut(),
 ) -> Result<Infallible> {
-    let mut client = timeout(PATIENCE / 3, dialer.connect(shared)).await??;
+    let mut client = dialer.connect(shared).await?;
     let (reports, outgoing) = mpsc::channel(2);
     let mut incoming = timeout(PATIENCE, client.share_lockout(ReceiverStream::new(outgoing)))
         .await?

@@ -96,7 +96,7 @@ fn send(shared: &Shared, request: &VerifyRequest, outbox: &Outbox<VerifyPart>) -
 
 /// Compares this store with its upstream. It blocks.
 pub(crate) fn compare(shared: &Shared, dialer: &Dialer) -> Result<Comparison> {
-    let mut client = shared.wait(PATIENCE / 3, dialer.connect(shared))??;
+    let mut client = dialer.connect_blocking(shared)?;
     let snapshot = shared.store.snapshot()?;
     let from = snapshot.state().history.head;
 
