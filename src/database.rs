@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 use kreplica_dump::{Escaped, PrincipalName};
@@ -46,7 +46,8 @@ impl Database {
     /// The KDC's lockout settings, if `kdc.conf` is about this store.
     pub fn switches(&self, store: &Store) -> Switches {
         let read = |config: &KdcConfig<'_>| {
-            let is_this_store = config.database_name()? == store.database_name();
+            let is_this_store =
+                resolved(&config.database_name()?) == resolved(store.database_name());
             Ok(Switches {
                 disable_lockout: is_this_store && config.module_flag("disable_lockout")?,
                 disable_last_success: is_this_store
@@ -59,6 +60,15 @@ impl Database {
     pub fn with_config<T>(&self, read: impl FnOnce(&KdcConfig<'_>) -> Result<T>) -> Result<T> {
         read(&KdcConfig::of(&Context::new(self.realm.as_deref())?)?)
     }
+}
+
+/// One spelling of a `database_name`, which is itself no file.
+fn resolved(name: &Path) -> PathBuf {
+    let real = || {
+        let name = std::path::absolute(name).ok()?;
+        Some(name.parent()?.canonicalize().ok()?.join(name.file_name()?))
+    };
+    real().unwrap_or_else(|| name.into())
 }
 
 /// A name from the command line. Without a realm, it is in the realm of the store's master key.

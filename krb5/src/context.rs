@@ -52,7 +52,13 @@ impl Context {
         let mut realm = null_mut();
         // SAFETY: on success `realm` is a C string of ours, which is copied and then freed.
         unsafe {
-            self.check((self.api.krb5_get_default_realm)(self.raw, &mut realm))?;
+            self.check((self.api.krb5_get_default_realm)(self.raw, &mut realm)).map_err(
+                |error| {
+                    error.reworded(|message| {
+                        format!("{message}; set default_realm in krb5.conf, or give -r")
+                    })
+                },
+            )?;
             let text = CStr::from_ptr(realm).to_string_lossy().into_owned();
             (self.api.krb5_free_default_realm)(self.raw, realm);
             Ok(text)
@@ -61,6 +67,21 @@ impl Context {
 
     /// The values of a setting, such as `["realms", REALM, "kdc"]`.
     pub fn settings(&self, path: &[&str]) -> Result<Vec<Vec<u8>>> {
+        self.list(self.api.profile_get_values, path)
+    }
+
+    /// The names of the parts of a section, such as the realms in `[realms]`.
+    pub(crate) fn subsections(&self, section: &str) -> Result<Vec<Vec<u8>>> {
+        self.list(self.api.profile_get_subsection_names, &[section])
+    }
+
+    /// A setting of `[libdefaults]`.
+    pub(crate) fn library_setting(&self, name: &str) -> Result<Option<String>> {
+        let values = self.settings(&["libdefaults", name])?;
+        Ok(values.first().map(|value| String::from_utf8_lossy(value).into()))
+    }
+
+    fn list(&self, function: sys::ProfileList, path: &[&str]) -> Result<Vec<Vec<u8>>> {
         let names = path.iter().map(|&name| c_string(name)).collect::<Result<Vec<_>>>()?;
         let names: Vec<_> = names.iter().map(|name| name.as_ptr()).chain([null()]).collect();
         let (mut profile, mut list, mut values) = (null_mut(), null_mut(), Vec::new());
@@ -68,7 +89,7 @@ impl Context {
         // copied before it is freed. The profile is our own copy.
         unsafe {
             self.check((self.api.krb5_get_profile)(self.raw, &mut profile))?;
-            if (self.api.profile_get_values)(profile, names.as_ptr(), &mut list) == 0 {
+            if function(profile, names.as_ptr(), &mut list) == 0 && !list.is_null() {
                 let texts = (0..).map(|index| *list.add(index)).take_while(|text| !text.is_null());
                 values.extend(texts.map(|text| CStr::from_ptr(text).to_bytes().to_vec()));
                 (self.api.profile_free_list)(list);
@@ -78,19 +99,39 @@ impl Context {
         Ok(values)
     }
 
-    /// `SERVICE/HOST` in this realm, with the host name, or this host's, as `krb5.conf` expands it.
-    pub fn service_name(&self, service: &str, host: Option<&str>) -> Result<PrincipalName> {
-        let host =
-            host.map_or_else(|| Ok(rustix::system::uname().nodename().to_owned()), c_string)?;
+    /// A host name as `krb5.conf` expands it.
+    pub(crate) fn expand_host(&self, host: &str) -> Result<String> {
+        let host = c_string(host)?;
         let mut expanded = null_mut();
         // SAFETY: on success `expanded` is a C string of ours, which is copied and then freed.
-        let host = unsafe {
+        unsafe {
             self.check((self.api.krb5_expand_hostname)(self.raw, host.as_ptr(), &mut expanded))?;
-            let host = CStr::from_ptr(expanded).to_bytes().to_vec();
+            let host = CStr::from_ptr(expanded).to_string_lossy().into_owned();
             (self.api.krb5_free_string)(self.raw, expanded);
-            host
+            Ok(host)
+        }
+    }
+
+    /// Fails unless a ticket's server is `SERVICE/HOST` of this realm. A keytab may hold the keys
+    /// of other services and realms too.
+    pub fn require_service(&self, server: &PrincipalName, service: &str) -> Result<()> {
+        let realm = self.realm()?;
+        let fault = if server.host_of(service).is_none() {
+            format!("which is not a {service}/ principal")
+        } else if server.realm() != realm.as_bytes() {
+            format!(
+                "which is in another realm than {realm}; check the peer's port, and -r or \
+                 default_realm in krb5.conf at both ends"
+            )
+        } else {
+            return Ok(());
         };
-        Ok(PrincipalName::from_parts([service.as_bytes(), &host], self.realm()?.as_bytes()))
+        Err(Error::Unusable(format!("its ticket is for {server}, {fault}")))
+    }
+
+    /// A duration in seconds, as MIT reads it.
+    pub(crate) fn duration(&self, text: &str) -> Option<i32> {
+        self.number(self.api.krb5_string_to_deltat, text.as_bytes())
     }
 
     /// The number of an encryption type.
@@ -103,11 +144,14 @@ impl Context {
     /// The setting is documented as a duration, but MIT 1.20 reads a plain integer and takes
     /// anything else, such as `2m`, for 300. This is the larger of the two readings.
     pub fn clock_skew(&self) -> Result<u32> {
-        let setting = self.settings(&["libdefaults", "clockskew"])?;
-        let text = setting.first();
-        let integer = text.and_then(|text| str::from_utf8(text).ok()?.trim_start().parse().ok());
-        let duration = text.and_then(|text| self.number(self.api.krb5_string_to_deltat, text));
-        Ok(integer.map_or(300, i32::unsigned_abs).max(duration.map_or(0, i32::unsigned_abs)))
+        let duration = self.library_setting("clockskew")?.and_then(|text| self.duration(&text));
+        Ok(self.enforced_clock_skew()?.max(duration.map_or(0, i32::unsigned_abs)))
+    }
+
+    /// How far apart libkrb5 lets two clocks be, in seconds.
+    pub fn enforced_clock_skew(&self) -> Result<u32> {
+        let integer = self.library_setting("clockskew")?.and_then(|text| text.trim().parse().ok());
+        Ok(integer.map_or(300, i32::unsigned_abs))
     }
 
     fn number(

@@ -1,3 +1,5 @@
+use crate::Cause;
+
 /// The result of a call into the Kerberos libraries.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -24,6 +26,20 @@ pub enum Error {
 }
 
 impl Error {
+    /// What kind of failure it is.
+    pub fn cause(&self) -> Cause {
+        self.code().map_or(Cause::Other, Cause::of)
+    }
+
+    /// The same failure in other words.
+    pub(crate) fn reworded(self, reword: impl FnOnce(String) -> String) -> Self {
+        match self {
+            Self::Library { code, message } => Self::Library { code, message: reword(message) },
+            Self::Unusable(message) => Self::Unusable(reword(message)),
+            Self::Missing(_) => self,
+        }
+    }
+
     /// The library's error code, if it gave one.
     pub fn code(&self) -> Option<i32> {
         match self {

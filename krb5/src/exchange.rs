@@ -91,15 +91,17 @@ impl<'c> Exchange<'c> {
         // SAFETY: the library only reads the request. Each result is ours on success, and is read
         // and then freed. An accepted ticket has its decrypted part.
         unsafe {
-            context.check((api.krb5_rd_req)(
-                *raw,
-                &mut self.raw,
-                &request,
-                null_mut(),
-                keytab.raw,
-                null_mut(),
-                &mut ticket,
-            ))?;
+            context
+                .check((api.krb5_rd_req)(
+                    *raw,
+                    &mut self.raw,
+                    &request,
+                    null_mut(),
+                    keytab.raw,
+                    null_mut(),
+                    &mut ticket,
+                ))
+                .map_err(|error| keytab.explain_refusal(error))?;
             let (client, server) =
                 (context.name_of((*(*ticket).enc_part2).client), context.name_of((*ticket).server));
             let enctype = (*ticket).enc_part.enctype;

@@ -6,27 +6,33 @@ use std::time::Duration;
 
 use kreplica_dump::{Escaped, Octets, PrincipalName};
 
-use crate::library::library;
+use crate::library::{constants, library};
 use crate::sys::Handle;
 use crate::{Context, Error, Keytab, Result, Ticket};
 
 #[repr(C)]
 pub(crate) struct Buffer {
-    length: usize,
-    value: *mut c_void,
+    pub length: usize,
+    pub value: *mut c_void,
 }
 
 #[repr(C)]
 pub(crate) struct Oid {
-    length: u32,
-    elements: *const u8,
+    pub length: u32,
+    pub elements: *const u8,
 }
 
 const KERBEROS: &[u8] = b"\x2a\x86\x48\x86\xf7\x12\x01\x02\x02";
 const PRINCIPAL_NAME: &[u8] = b"\x2a\x86\x48\x86\xf7\x12\x01\x02\x02\x01";
-const CONTINUE_NEEDED: u32 = 1;
-/// Mutual authentication, replay detection, confidentiality and integrity.
-const FLAGS: u32 = 2 | 4 | 16 | 32;
+
+constants! {
+    CONTINUE_NEEDED: u32 = 1, "GSS_S_CONTINUE_NEEDED";
+    /// Mutual authentication, replay detection, confidentiality and integrity.
+    FLAGS: u32 = 2 | 4 | 16 | 32,
+        "GSS_C_MUTUAL_FLAG | GSS_C_REPLAY_FLAG | GSS_C_CONF_FLAG | GSS_C_INTEG_FLAG";
+    MAJOR_STATUS: c_int = 1, "GSS_C_GSS_CODE";
+    MINOR_STATUS: c_int = 2, "GSS_C_MECH_CODE";
+}
 
 type Minor = *mut u32;
 
@@ -63,6 +69,8 @@ pub struct Security<'c> {
     /// An initiator's target and its ticket's cache. Both are null for an acceptor.
     target: Handle,
     cache: Handle,
+    /// The name of an acceptor's keytab.
+    keytab: Option<String>,
     is_complete: bool,
 }
 
@@ -132,7 +140,9 @@ impl<'c> Security<'c> {
                 keytab.raw,
                 &mut this.credential,
             )
-        })?;
+        })
+        .map_err(|error| keytab.explain_refusal(error))?;
+        this.keytab = Some(keytab.name());
         Ok(this)
     }
 
@@ -175,8 +185,11 @@ impl<'c> Security<'c> {
             };
             self.is_complete = major == 0;
             if major == CONTINUE_NEEDED { 0 } else { major }
-        })?;
-        Ok(answer)
+        });
+        answer.map_err(|error| match &self.keytab {
+            Some(file) => Keytab::explain_refusal_by(file, error),
+            None => error,
+        })
     }
 
     /// Whether both ends are authenticated.
@@ -270,6 +283,7 @@ impl<'c> Security<'c> {
             credential: none,
             target: none,
             cache: none,
+            keytab: None,
             is_complete: false,
         })
     }
@@ -295,8 +309,8 @@ impl Gss {
         let mut minor = 0;
         let (code, kind) = match (call(&mut minor), minor) {
             (0, _) => return Ok(()),
-            (major, 0) => (major, 1),
-            (_, minor) => (minor, 2),
+            (major, 0) => (major, MAJOR_STATUS),
+            (_, minor) => (minor, MINOR_STATUS),
         };
         let mut text = buffer(&[]);
         // SAFETY: the library fills the buffer or leaves it empty.

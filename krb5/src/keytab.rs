@@ -2,11 +2,11 @@ use std::ffi::{CStr, OsStr};
 use std::os::unix::ffi::OsStrExt;
 use std::ptr::{null, null_mut};
 
-use kreplica_dump::{Key, PrincipalName, Timestamp};
+use kreplica_dump::{PrincipalName, Timestamp};
 
 use crate::library::c_string;
-use crate::sys::{self, Creds, Data, EncData, Handle, KeytabEntry};
-use crate::{Context, Error, Result};
+use crate::sys::{self, Creds, Data, Handle, KeytabEntry};
+use crate::{Cause, Context, Error, Result};
 
 /// A key table.
 pub struct Keytab<'c> {
@@ -34,6 +34,11 @@ impl<'c> Keytab<'c> {
         Ok(Self { context, raw })
     }
 
+    /// The context that it was opened in.
+    pub fn context(&self) -> &'c Context {
+        self.context
+    }
+
     /// Its name, such as `FILE:/etc/krb5.keytab`.
     pub fn name(&self) -> String {
         let mut name = [0u8; 4096];
@@ -53,6 +58,11 @@ impl<'c> Keytab<'c> {
     pub fn entries(&self) -> Result<Vec<(PrincipalName, u32)>> {
         // SAFETY: the entry's principal is valid while it is visited.
         self.visit(|entry| Ok((unsafe { self.context.name_of(entry.principal) }?, entry.vno)))
+            .map_err(|error| {
+                error.reworded(|message| {
+                    format!("cannot read the keytab {}: {message}", self.name())
+                })
+            })
     }
 
     /// The principals of a service, such as `host`, in the context's realm.
@@ -67,46 +77,27 @@ impl<'c> Keytab<'c> {
 
     /// This host's principal for a service: the one that has the host's name, or else the only one.
     pub fn own_principal(&self, service: &str) -> Result<PrincipalName> {
-        let (expected, names) =
-            (self.context.service_name(service, None)?, self.principals_of(service)?);
-        match &names[..] {
-            [only] => Ok(only.clone()),
-            _ if names.contains(&expected) => Ok(expected),
-            _ => Err(Error::Unusable(format!(
-                "{} has no key for {expected}; add one with kadmin's ktadd",
-                self.name()
-            ))),
+        let expected = self.context.own_names(service)?;
+        let held = self.principals_of(service);
+        let names = held.as_deref().unwrap_or_default();
+        match (expected.iter().find(|name| names.contains(name)), names) {
+            (Some(name), _) | (None, [name]) => Ok(name.clone()),
+            _ => Err(self.lacks(&expected[0])),
         }
     }
 
-    /// Whether one of its keys, taken as a master key, decrypts a key from the database.
-    pub fn decrypts(&self, key: &Key) -> Result<bool> {
-        // The first two bytes are the length of the key inside.
-        let ciphertext = key.contents.get(2..).unwrap_or_default();
-        let mut plain = vec![0u8; ciphertext.len()];
-        let outcomes = self.visit(|entry| {
-            let input = EncData {
-                magic: 0,
-                enctype: entry.key.enctype,
-                kvno: 0,
-                ciphertext: Data::of(ciphertext),
-            };
-            let mut output =
-                Data { magic: 0, length: plain.len() as u32, data: plain.as_mut_ptr().cast() };
-            // SAFETY: the library reads the key and the input, and writes within the output's length.
-            Ok(unsafe {
-                (self.context.api.krb5_c_decrypt)(
-                    self.context.raw,
-                    &entry.key,
-                    0,
-                    null(),
-                    &input,
-                    &mut output,
-                )
-            } == 0)
-        });
-        zeroize::Zeroize::zeroize(&mut plain);
-        Ok(outcomes?.contains(&true))
+    /// Fails unless it has a key of a service in the context's realm. `expected` is the usual one.
+    pub fn require_any(&self, service: &str, expected: &PrincipalName) -> Result<()> {
+        let has_one = self.principals_of(service).is_ok_and(|names| !names.is_empty());
+        if has_one { Ok(()) } else { Err(self.lacks(expected)) }
+    }
+
+    fn lacks(&self, name: &PrincipalName) -> Error {
+        let fault = match self.entries() {
+            Ok(_) => format!("the keytab {} has no key for {name}", self.name()),
+            Err(error) => error.to_string(),
+        };
+        Error::Unusable(format!("{fault}; {}", self.advice(name)))
     }
 
     /// Authenticates as `client`, and gets a ticket for `service`, or else a ticket-granting one.
@@ -136,28 +127,75 @@ impl<'c> Keytab<'c> {
         }
     }
 
-    /// Gets a ticket for a service on a host, under its canonical name or else as it is spelled.
+    /// Gets a ticket for the first of `services` that the KDC has. An error says what to do.
     pub fn log_in_at(
         &self,
         client: &PrincipalName,
-        service: &str,
-        host: &str,
+        services: &[PrincipalName],
     ) -> Result<Ticket<'c>> {
-        let canonical = self.context.service_name(service, Some(host))?;
-        let literal =
-            PrincipalName::from_parts([service, &host.to_ascii_lowercase()], &canonical.realm());
-        let outcome = match self.log_in(client, Some(&canonical)) {
-            Err(error) if error.code() == Some(sys::SERVER_UNKNOWN) && literal != canonical => {
-                self.log_in(client, Some(&literal))
+        let mut first_failure = None;
+        for service in services {
+            let error = match self.log_in(client, Some(service)) {
+                Ok(ticket) => return Ok(ticket),
+                Err(error) => error,
+            };
+            let remedy = self.remedy(&error, client);
+            let error = error.reworded(|message| {
+                format!("{client} cannot get a ticket for {service}: {message}; {remedy}")
+            });
+            if error.cause() != Cause::UnknownService {
+                return Err(error);
             }
-            outcome => outcome,
-        };
-        outcome.map_err(|error| {
-            Error::Unusable(format!("{client} cannot get a ticket for {canonical}: {error}"))
-        })
+            first_failure.get_or_insert(error);
+        }
+        Err(first_failure.unwrap_or_else(|| Error::Unusable("no service is named".into())))
     }
 
-    fn visit<T>(&self, mut visit: impl FnMut(&KeytabEntry) -> Result<T>) -> Result<Vec<T>> {
+    /// Authenticates as `client` at one KDC, which `ask` sends each request to.
+    pub fn try_key(
+        &self,
+        client: &PrincipalName,
+        mut ask: impl FnMut(&[u8]) -> std::io::Result<Vec<u8>>,
+    ) -> Result<()> {
+        let context @ Context { api, raw } = self.context;
+        let client = context.principal(client.as_bytes())?;
+        let mut state = null_mut();
+        // SAFETY: the state lives between its init and its free, as do the client and the keytab.
+        // Each step only reads the reply, and gives a request and a realm that are both ours.
+        unsafe {
+            let init = api.krb5_init_creds_init;
+            context.check(init(*raw, client.raw, null(), null(), 0, null(), &mut state))?;
+            let mut exchange = || {
+                context.check((api.krb5_init_creds_set_keytab)(*raw, state, self.raw))?;
+                let mut reply = Vec::new();
+                loop {
+                    let mut realm = Data::of(&[]);
+                    let mut flags = 0;
+                    let request = context.output(|out| {
+                        let step = api.krb5_init_creds_step;
+                        step(*raw, state, &Data::of(&reply), out, &mut realm, &mut flags)
+                    });
+                    (api.krb5_free_data_contents)(*raw, &mut realm);
+                    let request = request?;
+                    if flags & sys::STEP_CONTINUE == 0 {
+                        return Ok(());
+                    }
+                    reply = ask(&request).map_err(|error| Error::Library {
+                        code: sys::KDC_UNREACHABLE,
+                        message: error.to_string(),
+                    })?;
+                }
+            };
+            let outcome = exchange();
+            (api.krb5_init_creds_free)(*raw, state);
+            outcome
+        }
+    }
+
+    pub(crate) fn visit<T>(
+        &self,
+        mut visit: impl FnMut(&KeytabEntry) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let (Context { api, raw }, mut cursor, mut results) =
             (self.context, null_mut(), Vec::new());
         // SAFETY: the cursor is used only between its start and its end. Each entry that the
@@ -180,10 +218,30 @@ impl<'c> Keytab<'c> {
 }
 
 impl Ticket<'_> {
+    /// The service that it is for.
+    pub fn server(&self) -> Result<PrincipalName> {
+        // SAFETY: the principal is the ticket's own.
+        unsafe { self.context.name_of(self.creds.server) }
+    }
+
+    /// The encryption type of the service's key that seals it.
+    pub fn enctype(&self) -> Result<i32> {
+        let Context { api, raw } = self.context;
+        let mut decoded = null_mut();
+        // SAFETY: the library only reads the ticket. On success the result is ours, and is read
+        // and then freed.
+        unsafe {
+            self.context.check((api.krb5_decode_ticket)(&self.creds.ticket, &mut decoded))?;
+            let enctype = (*decoded).enc_part.enctype;
+            (api.krb5_free_ticket)(*raw, decoded);
+            Ok(enctype)
+        }
+    }
+
     /// How long it is good for.
     pub fn time_left(&self) -> std::time::Duration {
         std::time::Duration::from_secs(
-            self.creds.times[2].saturating_sub(Timestamp::now().0).into(),
+            self.creds.times.endtime.saturating_sub(Timestamp::now().0).into(),
         )
     }
 }

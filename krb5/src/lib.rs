@@ -5,6 +5,9 @@
 
 #![allow(unsafe_code)]
 
+#[cfg(test)]
+mod abi;
+mod causes;
 mod config;
 mod context;
 mod error;
@@ -13,12 +16,17 @@ mod gss;
 mod keytab;
 mod library;
 mod refusal;
+mod resolver;
+mod services;
+mod stash;
 mod sys;
 
-pub use config::KdcConfig;
+pub use causes::Cause;
+pub use config::{KdcConfig, Layout, Setting, leading_port};
 pub use context::{Context, Principal};
 pub use error::{Error, Result};
 pub use exchange::{Authenticated, Exchange};
 pub use gss::{Parties, Security, require_gssapi};
 pub use keytab::{Keytab, Ticket};
 pub use refusal::Refusal;
+pub use resolver::service_port;

@@ -32,6 +32,16 @@ macro_rules! library {
 }
 pub(crate) use library;
 
+/// Declares constants, each with the C expression that a test compares it with.
+macro_rules! constants {
+    ($($(#[$note:meta])* $name:ident: $type:ty = $value:expr, $c_value:literal;)*) => {
+        $($(#[$note])* pub const $name: $type = $value;)*
+        #[cfg(test)]
+        pub const CONSTANTS: &[(&str, i64)] = &[$(($c_value, $name as i64),)*];
+    };
+}
+pub(crate) use constants;
+
 pub(crate) fn c_string(bytes: impl Into<Vec<u8>>) -> Result<CString> {
     CString::new(bytes).map_err(|_| Error::Unusable("a name holds a NUL byte".into()))
 }

@@ -5,13 +5,15 @@ use std::ptr::{null, null_mut};
 use kreplica_dump::{Escaped, Timestamp};
 
 use crate::sys::{self, Data, KrbError};
-use crate::{Context, Result};
+use crate::{Cause, Context, Result};
 
 /// A KRB-ERROR.
 #[derive(Debug)]
 pub struct Refusal {
     /// The sender's words, safe to show.
     pub text: String,
+    /// What its error number stands for.
+    pub cause: Cause,
     /// The sender's clock.
     pub time: Timestamp,
 }
@@ -48,19 +50,26 @@ impl Context {
             fields
         };
         let text = Escaped(text.strip_suffix(&[0]).unwrap_or(&text)).to_string();
-        let text = match self.check(sys::FIRST_PROTOCOL_ERROR.wrapping_add_unsigned(number)) {
+        let code = sys::FIRST_PROTOCOL_ERROR.wrapping_add_unsigned(number);
+        let text = match self.check(code) {
             Err(meaning) if number != sys::GENERIC_ERROR && meaning.to_string() != text => {
                 format!("{meaning} {text}")
             }
             _ => text,
         };
-        Ok(Refusal { text, time })
+        Ok(Refusal { text, cause: Cause::of(code), time })
     }
 
     /// An AS-REQ for a principal that does not exist. A KDC refuses it, and so tells its time.
     pub fn clock_probe(&self) -> Result<Vec<u8>> {
-        let (client, mut state, mut flags) =
-            (self.principal("kreplica-doctor/clock")?, null_mut(), 0);
+        self.login_request(b"kreplica-doctor/clock")
+    }
+
+    /// The first AS-REQ of a login. It proves nothing, so it cannot count as a failed attempt.
+    pub fn login_request(&self, client: &[u8]) -> Result<Vec<u8>> {
+        let client = self.principal(client)?;
+        let mut state = null_mut();
+        let mut flags = 0;
         // SAFETY: the state lives between its init and its free. The first step takes an empty
         // input, asks for no password, and gives a request and a realm that are both ours.
         unsafe {

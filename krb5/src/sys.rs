@@ -2,7 +2,7 @@
 
 use std::ffi::{c_char, c_int, c_long, c_uint, c_void};
 
-use crate::library::library;
+use crate::library::{constants, library};
 
 pub type Code = i32;
 /// Any of the library's opaque handles.
@@ -12,17 +12,49 @@ type Text = *const c_char;
 /// The shape of `krb5_mk_safe`, `krb5_rd_safe`, `krb5_mk_priv` and `krb5_rd_priv`.
 pub type Transform = unsafe extern "C" fn(Handle, Handle, *const Data, *mut Data, Handle) -> Code;
 
-pub const INIT_CONTEXT_KDC: i32 = 2;
-pub const DO_SEQUENCE: i32 = 4;
-pub const MUTUAL_REQUIRED: i32 = 0x2000_0000;
-pub const ADDRESS_INET: i32 = 2;
-pub const ADDRESS_INET6: i32 = 24;
-pub const CRYPTO_TYPE_CHECKSUM: i32 = 6;
-pub const GENERIC_ERROR: u32 = 60;
-/// The library's code for the protocol's error number 0.
-pub const FIRST_PROTOCOL_ERROR: Code = -1_765_328_384;
-pub const SERVER_UNKNOWN: Code = FIRST_PROTOCOL_ERROR + 7;
-pub const KEYTAB_END: Code = -1_765_328_202;
+/// The shape of the functions that list a part of a profile.
+pub type ProfileList = unsafe extern "C" fn(Handle, *const Text, *mut *mut *mut c_char) -> c_long;
+
+constants! {
+    INIT_CONTEXT_KDC: i32 = 2, "KRB5_INIT_CONTEXT_KDC";
+    DO_SEQUENCE: i32 = 4, "KRB5_AUTH_CONTEXT_DO_SEQUENCE";
+    MUTUAL_REQUIRED: i32 = 0x2000_0000, "AP_OPTS_MUTUAL_REQUIRED";
+    ADDRESS_INET: i32 = 2, "ADDRTYPE_INET";
+    ADDRESS_INET6: i32 = 24, "ADDRTYPE_INET6";
+    CRYPTO_TYPE_CHECKSUM: i32 = 6, "KRB5_CRYPTO_TYPE_CHECKSUM";
+    STEP_CONTINUE: c_uint = 1, "KRB5_INIT_CREDS_STEP_FLAG_CONTINUE";
+    GENERIC_ERROR: u32 = 60, "KRB5KRB_ERR_GENERIC - KRB5KDC_ERR_NONE";
+    /// The library's code for the protocol's error number 0.
+    FIRST_PROTOCOL_ERROR: Code = -1_765_328_384, "KRB5KDC_ERR_NONE";
+    CLIENT_EXPIRED: Code = FIRST_PROTOCOL_ERROR + 1, "KRB5KDC_ERR_NAME_EXP";
+    SERVER_EXPIRED: Code = FIRST_PROTOCOL_ERROR + 2, "KRB5KDC_ERR_SERVICE_EXP";
+    CLIENT_UNKNOWN: Code = FIRST_PROTOCOL_ERROR + 6, "KRB5KDC_ERR_C_PRINCIPAL_UNKNOWN";
+    SERVER_UNKNOWN: Code = FIRST_PROTOCOL_ERROR + 7, "KRB5KDC_ERR_S_PRINCIPAL_UNKNOWN";
+    ENCTYPE_UNSUPPORTED: Code = FIRST_PROTOCOL_ERROR + 14, "KRB5KDC_ERR_ETYPE_NOSUPP";
+    CLIENT_REVOKED: Code = FIRST_PROTOCOL_ERROR + 18, "KRB5KDC_ERR_CLIENT_REVOKED";
+    SERVER_REVOKED: Code = FIRST_PROTOCOL_ERROR + 19, "KRB5KDC_ERR_SERVICE_REVOKED";
+    KEY_EXPIRED: Code = FIRST_PROTOCOL_ERROR + 23, "KRB5KDC_ERR_KEY_EXP";
+    PREAUTH_FAILED: Code = FIRST_PROTOCOL_ERROR + 24, "KRB5KDC_ERR_PREAUTH_FAILED";
+    MUST_USE_USER_TO_USER: Code = FIRST_PROTOCOL_ERROR + 27, "KRB5KDC_ERR_MUST_USE_USER2USER";
+    KDC_UNAVAILABLE: Code = FIRST_PROTOCOL_ERROR + 29, "KRB5KDC_ERR_SVC_UNAVAILABLE";
+    BAD_INTEGRITY: Code = FIRST_PROTOCOL_ERROR + 31, "KRB5KRB_AP_ERR_BAD_INTEGRITY";
+    TICKET_EXPIRED: Code = FIRST_PROTOCOL_ERROR + 32, "KRB5KRB_AP_ERR_TKT_EXPIRED";
+    TICKET_NOT_YET_VALID: Code = FIRST_PROTOCOL_ERROR + 33, "KRB5KRB_AP_ERR_TKT_NYV";
+    REPEAT: Code = FIRST_PROTOCOL_ERROR + 34, "KRB5KRB_AP_ERR_REPEAT";
+    NOT_US: Code = FIRST_PROTOCOL_ERROR + 35, "KRB5KRB_AP_ERR_NOT_US";
+    SKEW: Code = FIRST_PROTOCOL_ERROR + 37, "KRB5KRB_AP_ERR_SKEW";
+    BAD_KEY_VERSION: Code = FIRST_PROTOCOL_ERROR + 44, "KRB5KRB_AP_ERR_BADKEYVER";
+    NO_KEY: Code = FIRST_PROTOCOL_ERROR + 45, "KRB5KRB_AP_ERR_NOKEY";
+    WRONG_REALM: Code = FIRST_PROTOCOL_ERROR + 68, "KRB5KDC_ERR_WRONG_REALM";
+    REPLY_SKEW: Code = FIRST_PROTOCOL_ERROR + 148, "KRB5_KDCREP_SKEW";
+    REALM_UNKNOWN: Code = FIRST_PROTOCOL_ERROR + 154, "KRB5_REALM_UNKNOWN";
+    KDC_UNREACHABLE: Code = FIRST_PROTOCOL_ERROR + 156, "KRB5_KDC_UNREACH";
+    KEYTAB_NOT_FOUND: Code = FIRST_PROTOCOL_ERROR + 181, "KRB5_KT_NOTFOUND";
+    KEYTAB_END: Code = FIRST_PROTOCOL_ERROR + 182, "KRB5_KT_END";
+    REALM_CANNOT_RESOLVE: Code = FIRST_PROTOCOL_ERROR + 220, "KRB5_REALM_CANT_RESOLVE";
+    KEYTAB_VERSION_NOT_FOUND: Code = FIRST_PROTOCOL_ERROR + 230, "KRB5_KT_KVNONOTFOUND";
+    ENCTYPE_NOT_PERMITTED: Code = FIRST_PROTOCOL_ERROR + 236, "KRB5_NOPERM_ETYPE";
+}
 
 #[repr(C)]
 pub struct Data {
@@ -133,13 +165,20 @@ pub struct Keyblock {
 }
 
 #[repr(C)]
+pub struct Times {
+    pub authtime: u32,
+    pub starttime: u32,
+    pub endtime: u32,
+    pub renew_till: u32,
+}
+
+#[repr(C)]
 pub struct Creds {
     pub magic: i32,
     pub client: Handle,
     pub server: Handle,
     pub keyblock: Keyblock,
-    /// When it was got, starts, ends, and ends for renewal.
-    pub times: [u32; 4],
+    pub times: Times,
     pub is_skey: c_uint,
     pub ticket_flags: i32,
     pub addresses: Handle,
@@ -151,6 +190,7 @@ pub struct Creds {
 library!(Krb5 from "libkrb5.so.3" {
     com_err: unsafe extern "C" fn(Text, c_long, Text, ...),
     decode_krb5_ap_req: unsafe extern "C" fn(*const Data, *mut *mut ApReq) -> Code,
+    krb5_decode_ticket: unsafe extern "C" fn(*const Data, *mut *mut Ticket) -> Code,
     krb5_auth_con_free: unsafe extern "C" fn(Handle, Handle) -> Code,
     krb5_auth_con_getauthenticator: unsafe extern "C" fn(Handle, Handle, *mut *mut Authenticator) -> Code,
     krb5_auth_con_init: unsafe extern "C" fn(Handle, *mut Handle) -> Code,
@@ -185,6 +225,7 @@ library!(Krb5 from "libkrb5.so.3" {
     krb5_init_context_profile: unsafe extern "C" fn(Handle, i32, *mut Handle) -> Code,
     krb5_init_creds_free: unsafe extern "C" fn(Handle, Handle),
     krb5_init_creds_init: unsafe extern "C" fn(Handle, Handle, *const c_void, *const c_void, i32, *const c_void, *mut Handle) -> Code,
+    krb5_init_creds_set_keytab: unsafe extern "C" fn(Handle, Handle, Handle) -> Code,
     krb5_init_creds_step: unsafe extern "C" fn(Handle, Handle, *const Data, *mut Data, *mut Data, *mut c_uint) -> Code,
     krb5_kt_close: unsafe extern "C" fn(Handle, Handle) -> Code,
     krb5_kt_default: unsafe extern "C" fn(Handle, *mut Handle) -> Code,
@@ -210,7 +251,8 @@ library!(Krb5 from "libkrb5.so.3" {
     krb5_string_to_enctype: unsafe extern "C" fn(Text, *mut i32) -> Code,
     krb5_unparse_name: unsafe extern "C" fn(Handle, Handle, *mut *mut c_char) -> Code,
     profile_free_list: unsafe extern "C" fn(*mut *mut c_char),
-    profile_get_values: unsafe extern "C" fn(Handle, *const Text, *mut *mut *mut c_char) -> c_long,
+    profile_get_subsection_names: ProfileList,
+    profile_get_values: ProfileList,
     profile_release: unsafe extern "C" fn(Handle),
 });
 

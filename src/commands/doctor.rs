@@ -21,11 +21,17 @@ pub struct Doctor {
     /// Who may poll this host [default: the realm's acl_file]
     #[arg(long, value_name = "FILE")]
     kadm5_acl: Option<PathBuf>,
+    /// The primary, as given to kpropd [default: the realm's admin_server]
+    #[arg(short = 'A', long, value_name = "HOST")]
+    admin_server: Option<String>,
+    /// The principal that kpropd polls as [default: this host's kiprop/ key in the keytab]
+    #[arg(long, value_name = "NAME")]
+    iprop_principal: Option<String>,
     /// A host that this one sends dumps to
     #[arg(long, value_name = "HOST")]
     replica: Vec<String>,
     /// The port of those hosts' kpropd
-    #[arg(short = 'P', long, value_name = "PORT", default_value_t = kreplica_iprop::mit::kprop::PORT)]
+    #[arg(short = 'P', long, value_name = "PORT", default_value = "krb5_prop", value_parser = crate::mit::port)]
     kprop_port: u16,
 }
 
@@ -37,6 +43,8 @@ impl Doctor {
             keytab: self.keytab,
             kpropd_acl: self.kpropd_acl,
             kadm5_acl: self.kadm5_acl,
+            admin_server: self.admin_server,
+            iprop_principal: self.iprop_principal,
             replicas: self.replica,
             kprop_port: self.kprop_port,
         };
@@ -45,6 +53,7 @@ impl Doctor {
             match verdict {
                 Verdict::Sound(what) => say!("ok       {what}"),
                 Verdict::Skipped(why) => say!("skipped  {why}"),
+                Verdict::Note(what) => say!("note     {what}"),
                 Verdict::Fault { what, fix } => say!("FAULT    {what}\n    fix: {fix}"),
             }?;
         }

@@ -25,7 +25,7 @@ pub struct Kprop {
     #[arg(short = 'd')]
     debug: bool,
     /// The replica's port
-    #[arg(short = 'P', default_value = "754", value_parser = super::port)]
+    #[arg(short = 'P', default_value = "krb5_prop", value_parser = super::port)]
     port: u16,
     /// The keytab [default: the system's]
     #[arg(short = 's')]

@@ -41,7 +41,7 @@ pub struct Kpropd {
     #[arg(short = 'p')]
     kdb5_util: Option<PathBuf>,
     /// The port for pushes
-    #[arg(short = 'P', default_value = "754", value_parser = super::port)]
+    #[arg(short = 'P', default_value = "krb5_prop", value_parser = super::port)]
     port: u16,
     /// The keytab [default: the system's]
     #[arg(short = 's')]
@@ -129,6 +129,7 @@ impl Kpropd {
         let mut database = Database { name: self.database, realm: self.realm };
         self.database_arguments.iter().try_for_each(|argument| database.take_argument(argument))?;
         let upstream = database.with_config(|config| {
+            settings::ignored(config)?.iter().for_each(|message| tracing::warn!("{message}"));
             let primary = settings::admin_server(config, self.admin_server.as_deref())?;
             let mut iprop = settings::iprop_upstream(config, primary.as_deref())?;
             iprop.iter_mut().for_each(|iprop| iprop.principal.clone_from(&self.iprop_principal));

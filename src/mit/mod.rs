@@ -48,11 +48,11 @@ fn parsed<T: clap::Parser>(
     }
 }
 
-/// A port number, or the name that `/etc/services` has for kprop's.
-fn port(text: &str) -> Result<u16, std::num::ParseIntError> {
-    if matches!(text, "krb5_prop" | "krb_prop") {
-        Ok(kreplica_iprop::mit::kprop::PORT)
-    } else {
-        text.parse()
-    }
+/// A port number, or a name in `/etc/services`. kprop's own names work without that file.
+pub fn port(text: &str) -> Result<u16, &'static str> {
+    let is_kprop = matches!(text, "krb5_prop" | "krb_prop");
+    let named = || kreplica_krb5::service_port(text);
+    let port = text.parse().ok().or_else(named);
+    port.or(is_kprop.then_some(kreplica_iprop::mit::kprop::PORT))
+        .ok_or("it is neither a port number nor a name in /etc/services")
 }

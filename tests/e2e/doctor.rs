@@ -27,14 +27,14 @@ fn each_common_fault_is_found_and_its_fix_given() {
         finds(
             doctor().words("--keytab absent"),
             "no usable keytab",
-            "ktadd -k FILE:absent host/localhost",
+            "ktadd -norandkey -k new.keytab host/localhost",
         );
         primary.kadmin("addprinc -randkey host/other");
         primary.kadmin("ktadd -k ../replica/other host/other");
         finds(
             doctor().words("--keytab other"),
             "no entry for this host's name, host/localhost@",
-            "addprinc",
+            "ktadd -norandkey",
         );
 
         std::fs::write(replica.path("empty.acl"), "# nobody\n").unwrap();

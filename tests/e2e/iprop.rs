@@ -97,7 +97,7 @@ fn our_replica_takes_old_spellings_sigusr1_run_once_and_a_name_of_its_own() {
             settings.replace("iprop_replica_poll = 1s", "iprop_slave_poll = soon"),
         )
         .unwrap();
-        assert_has(&replica.kpropd(Kreplica, &primary).exits(1).err, "iprop_slave_poll");
+        replica.start_kpropd(Kreplica, &primary, "").wait_for_log("iprop_slave_poll is \"soon\"");
         std::fs::write(
             replica.path("kdc.conf"),
             settings.replace("iprop_replica_poll = 1s", "iprop_slave_poll = 1h"),

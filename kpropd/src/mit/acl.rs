@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result, bail, ensure};
 use kreplica_dump::PrincipalName;
 use kreplica_krb5::Context;
 
@@ -26,6 +26,12 @@ pub fn may_push(
         _ => false,
     };
     Ok(text::read_lines(path)?.iter().any(|(_, line)| admits(line)))
+}
+
+/// The principals that `kpropd.acl` names.
+pub fn pushers(path: &Path) -> Result<Vec<PrincipalName>> {
+    let lines = text::read_lines(path)?;
+    Ok(lines.iter().filter_map(|(_, line)| line.split_whitespace().next()?.parse().ok()).collect())
 }
 
 /// Whether `kadm5.acl` gives `client` the `p` privilege.
@@ -61,7 +67,17 @@ fn decide(context: &Context, entry: &str, client: &PrincipalName) -> Result<Opti
         }
     }
     let is_named = pattern == "*" || matches(&context.principal(pattern)?.name()?, client);
-    Ok((is_named && fields.next().is_none_or(|target| target == "*")).then_some(is_allowed))
+    let target = fields.next().filter(|target| *target != "*");
+    let restrictions: Vec<_> = fields.collect();
+    // kadmind reads `#note` alone as a target, and refuses any longer comment.
+    let is_comment = |field: &str| field.starts_with('#');
+    let has_comment = restrictions.iter().copied().any(is_comment)
+        || (target.is_some_and(is_comment) && !restrictions.is_empty());
+    ensure!(!has_comment, "kadmind takes no comment after an entry; put it on a line of its own");
+    if let Some(target) = target {
+        context.principal(target).with_context(|| format!("{target:?} is not a principal"))?;
+    }
+    Ok((is_named && target.is_none()).then_some(is_allowed))
 }
 
 fn matches(pattern: &PrincipalName, name: &PrincipalName) -> bool {
@@ -95,6 +111,11 @@ mod tests {
             ("kiprop/b@B.ORG p\nkiprop/b* p\n*@A.ORG p\n#kiprop/b p", Some(false)),
             ("kiprop/b p\nother q", None),
             ("kiprop/b", None),
+            ("kiprop/b p # note", None),
+            ("kiprop/b p * # note", None),
+            ("kiprop/b p #note", Some(false)),
+            ("kiprop/b p\nother a a@b@c", None),
+            ("kiprop/b,p,*,-maxlife,1h", Some(true)),
         ] {
             assert_eq!(
                 with_file(text, |context, path| may_replicate(context, path, &client).ok()),

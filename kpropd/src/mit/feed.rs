@@ -85,11 +85,10 @@ fn check(settings: &IpropListen) -> Result<()> {
     kreplica_krb5::require_gssapi()?;
     let context = Context::new(Some(&settings.realm))?;
     let keytab = Keytab::open(&context, Some(settings.keytab.as_os_str()))?;
-    ensure!(
-        !keytab.principals_of("kiprop")?.is_empty(),
-        "{} has no kiprop/ key; add that of kiprop/ADMIN_SERVER with kadmin's ktadd",
-        keytab.name()
-    );
+    let primary = super::settings::admin_server(&kreplica_krb5::KdcConfig::of(&context)?, None)?;
+    let names =
+        primary.map_or_else(|| context.own_names("kiprop"), |host| context.iprop_names(&host))?;
+    keytab.require_any("kiprop", &names[0])?;
     let own =
         keytab.own_principal("host").context("a full resync is sent with kprop, as this host")?;
     acl::may_replicate(&context, &settings.acl, &own).map(drop)

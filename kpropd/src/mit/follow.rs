@@ -22,7 +22,7 @@ use super::socket::{self, Visitor};
 use crate::daemon::Shared;
 use crate::health::{Feeding, Finding, Protocol};
 use crate::ledger::Inetd;
-use crate::{IpropUpstream, Lifetime, MitUpstream, Pushes, gate};
+use crate::{IpropUpstream, Lifetime, MitUpstream, Pushes};
 
 const HIGHEST_IPROPX_VERSION: u32 = 1;
 /// How much of the cause of a refusal is kept. A stranger chooses some of its words.
@@ -64,10 +64,7 @@ pub(crate) async fn start(shared: &Arc<Shared>, settings: &MitUpstream) -> Resul
     let replays =
         Arc::new(Replays::new(&Context::new(Some(&settings.realm))?, settings.rcache_v1.clone())?);
     let listener = match settings.pushes {
-        Pushes::Port(port) => Some(match gate::bind(&format!("[::]:{port}")).await {
-            Ok(listener) => listener,
-            Err(_) => gate::bind(&format!("0.0.0.0:{port}")).await?,
-        }),
+        Pushes::Port(port) => Some(socket::listen_everywhere(port).await?),
         Pushes::Inetd => None,
     };
     take_over(shared, settings)?;
@@ -126,12 +123,7 @@ fn take_over(shared: &Shared, settings: &MitUpstream) -> Result<()> {
 fn check(settings: &MitUpstream, iprop: Option<&IpropUpstream>) -> Result<Option<PrincipalName>> {
     let context = Context::new(Some(&settings.realm))?;
     let keytab = Keytab::open(&context, settings.keytab.as_deref())?;
-    let has_host_key = keytab.entries()?.iter().any(|(name, _)| name.host_of("host").is_some());
-    ensure!(
-        has_host_key,
-        "{} has no host/ key; add this host's with kadmin's ktadd",
-        keytab.name()
-    );
+    keytab.require_any("host", &context.own_names("host")?[0])?;
     if let Err(error) = crate::text::read(&settings.acl) {
         tracing::warn!("nobody may push: {error:#}");
     }
@@ -250,11 +242,10 @@ impl<'a> Follower<'a> {
     fn connection(&mut self) -> Result<Infallible> {
         let context = Context::new(Some(&self.settings.realm))?;
         let keytab = Keytab::open(&context, self.settings.keytab.as_deref())?;
-        let mut ticket = keytab.log_in_at(&self.name, "kiprop", &self.iprop.host)?;
-        let socket = socket::connect(&self.iprop.host, self.iprop.port)?;
-        let _tie = self.shared.tie(&socket)?;
-        let mut client = Client::authenticate(socket, &mut ticket)?;
-        let renew_at = Instant::now() + ticket.time_left();
+        let tie = |socket: &TcpStream| self.shared.tie(socket);
+        let (mut client, lifetime, _tie) =
+            Client::connect(&context, &keytab, &self.name, self.iprop, tie)?;
+        let renew_at = Instant::now() + lifetime;
         loop {
             let mut step = self.poll(&mut client)?;
             if step == Step::RequestResync {

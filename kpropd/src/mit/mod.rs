@@ -21,5 +21,6 @@ pub(crate) use acl_check::acl_faults;
 pub(crate) use feed::{is_fed, start as start_feeding};
 pub(crate) use follow::{Wake, feeding, start as start_following};
 pub(crate) use proponly::find as find_proponly;
+pub(crate) use rpc_client::Client;
 pub use send::Push;
 pub use socket::connect;

@@ -95,16 +95,12 @@ fn authenticate(
     let proof = exchange.accept(request, &keytab).context("authentication failed")?;
     // First, so that a request that is refused now cannot be replayed once the ACL allows it.
     replays.check(context, &proof)?;
+    context.require_service(&proof.server, "host")?;
     *sender = Sender::Proved(proof.client.clone());
-    ensure!(
-        proof.server.host_of("host").is_some(),
-        "its ticket is for {}, which is not a host/ principal",
-        proof.server
-    );
     let is_listed = acl::may_push(context, &settings.acl, &proof.client, Some(proof.enctype))?;
     ensure!(
         is_listed,
-        "{} is not in {}, or not with this enctype",
+        "{} is not in {}, or not with this enctype; each line there is a whole name, with its realm",
         proof.client,
         settings.acl.display()
     );
@@ -266,7 +262,8 @@ fn explain(context: &Context, visitor: &Visitor, error: &anyhow::Error) {
     let text = match error.downcast_ref::<kreplica_krb5::Error>() {
         _ if is_known => "the push was refused and changed nothing; kpropd's log says why",
         Some(_) => {
-            "authentication failed; kpropd's log says why, often a key version in its keytab"
+            "authentication failed; kpropd's log says why, often a key version in its keytab, \
+             clock skew, or a kpropd of another realm"
         }
         None => "this request may not push; kpropd's log says why, often kpropd.acl",
     };

@@ -2,19 +2,20 @@
 
 use std::io::Write;
 use std::net::TcpStream;
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail, ensure};
-use kreplica_dump::Octets;
+use kreplica_dump::{Octets, PrincipalName};
 use kreplica_iprop::mit::rpc::{self, Answer, CallHeader, Control, Credential, InitResult, accept};
 use kreplica_iprop::mit::{PROGRAM, Procedure, VERSION};
-use kreplica_krb5::{Security, Ticket};
+use kreplica_krb5::{Context, Keytab, Security, Ticket};
 
-use crate::gate;
+use crate::{IpropUpstream, gate};
 
 /// A stock primary sends its whole backlog in one reply, and its log holds at most this much.
 const MAX_REPLY_BYTES: usize = 256 << 20;
 
-pub(super) struct Client<'c> {
+pub(crate) struct Client<'c> {
     socket: TcpStream,
     security: Security<'c>,
     credential: Credential,
@@ -22,7 +23,40 @@ pub(super) struct Client<'c> {
 }
 
 impl<'c> Client<'c> {
-    pub fn authenticate(socket: TcpStream, ticket: &mut Ticket<'c>) -> Result<Self> {
+    /// Connects to the primary as `name`. Gives the client, how long its ticket lasts, and what
+    /// `watch` made of its socket.
+    ///
+    /// The realm may have a `kiprop/` principal for each of the primary's names, and the primary's
+    /// keytab only one of them, so after a refusal the next is tried.
+    pub fn connect<T>(
+        context: &'c Context,
+        keytab: &Keytab<'c>,
+        name: &PrincipalName,
+        primary: &IpropUpstream,
+        watch: impl Fn(&TcpStream) -> Result<T>,
+    ) -> Result<(Self, Duration, T)> {
+        let mut services = context.iprop_names(&primary.host)?;
+        let mut ticket = keytab.log_in_at(name, &services)?;
+        let mut first_refusal = None;
+        loop {
+            let socket = super::connect(&primary.host, primary.port)?;
+            let watched = watch(&socket)?;
+            let refusal = match Self::authenticate(socket, &mut ticket) {
+                Ok(client) => return Ok((client, ticket.time_left(), watched)),
+                Err(error) => first_refusal.take().unwrap_or(error),
+            };
+            let tried = ticket.server()?;
+            let place = services.iter().position(|service| *service == tried);
+            services.drain(..place.map_or(services.len(), |place| place + 1));
+            match keytab.log_in_at(name, &services) {
+                Ok(next) => ticket = next,
+                Err(_) => return Err(refusal),
+            }
+            first_refusal = Some(refusal);
+        }
+    }
+
+    fn authenticate(socket: TcpStream, ticket: &mut Ticket<'c>) -> Result<Self> {
         let credential = Credential {
             control: Control::Init,
             sequence: 0,
@@ -34,9 +68,14 @@ impl<'c> Client<'c> {
         // Kerberos with mutual authentication takes exactly one round trip.
         let token = client.security.step(&[])?;
         let call = client.next_header(Procedure::Null).record(&[], &rpc::encode_token(&token));
-        let record = client.exchange(&call, gate::MAX_BYTES)?;
-        let refused =
-            "the primary refused the ticket; its log says why, often a key version or clock skew";
+        let record = client.exchange(&call, gate::MAX_BYTES).context(
+            "the primary did not answer as an iprop server; check iprop_port in kdc.conf",
+        )?;
+        let refused = format!(
+            "the primary refused the ticket for {}; its log says why, often that its keytab lacks \
+             that key version, or clock skew; run `kreplica doctor` there",
+            ticket.server()?
+        );
         let Answer::Accepted { verifier, status: accept::SUCCESS, body } =
             Answer::decode(&record, client.xid)?
         else {
@@ -63,7 +102,10 @@ impl<'c> Client<'c> {
         let record = self.exchange(&header.record(&verifier, &body), MAX_REPLY_BYTES)?;
         let (verifier, status, body) = match Answer::decode(&record, self.xid)? {
             Answer::Accepted { verifier, status, body } => (verifier, status, body),
-            Answer::Denied(reason) => bail!("the primary denied the call (reason {reason})"),
+            Answer::Denied(reason) => bail!(
+                "the primary denied the call (reason {reason}); its log says why, often an expired \
+                 ticket, or another realm than in krb5.conf here"
+            ),
         };
         self.security.verify(&sequence, verifier).context("the reply is not the primary's")?;
         match status {
@@ -75,7 +117,7 @@ impl<'c> Client<'c> {
             }
             accept::PROC_UNAVAIL => Ok(None),
             accept::PROG_UNAVAIL | accept::PROG_MISMATCH => {
-                bail!("the primary has no iprop on this port; check iprop_port")
+                bail!("the primary has no iprop on this port; check iprop_port in kdc.conf")
             }
             other => bail!("the primary could not answer (status {other})"),
         }

@@ -54,11 +54,7 @@ impl<'c> Server<'c> {
                     .context("authentication failed")?;
                 ensure!(security.is_complete(), "it did not authenticate with plain Kerberos");
                 let parties = security.parties()?;
-                ensure!(
-                    parties.server.host_of("kiprop").is_some(),
-                    "its ticket is for {}, which is not a kiprop/ principal",
-                    parties.server
-                );
+                keytab.context().require_service(&parties.server, "kiprop")?;
                 Ok((security, parties, token))
             };
             establish().map_err(|error| (deny::REJECTEDCRED, error))

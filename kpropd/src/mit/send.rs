@@ -3,7 +3,8 @@
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use kreplica_dump::PrincipalName;
 use kreplica_iprop::mit::kprop::{self, BLOCK_BYTES, GREETING, MAX_FRAME_BYTES};
 use kreplica_krb5::{Context, Exchange, Keytab};
 
@@ -15,6 +16,8 @@ pub struct Push<'c> {
     context: &'c Context,
     exchange: Exchange<'c>,
     socket: TcpStream,
+    client: PrincipalName,
+    server: PrincipalName,
     size: u64,
     sent: u64,
 }
@@ -28,10 +31,12 @@ impl<'c> Push<'c> {
         port: u16,
         size: u64,
     ) -> Result<Self> {
-        let mut ticket = keytab.log_in_at(&keytab.own_principal("host")?, "host", host)?;
+        let client = keytab.own_principal("host")?;
+        let mut ticket = keytab.log_in_at(&client, &context.kprop_names(host)?)?;
+        let server = ticket.server()?;
         let socket = super::connect(host, port)?;
         let exchange = Exchange::new(context, socket.local_addr()?.ip())?;
-        let mut push = Self { context, exchange, socket, size, sent: 0 };
+        let mut push = Self { context, exchange, socket, client, server, size, sent: 0 };
 
         GREETING.iter().try_for_each(|greeting| push.send(greeting))?;
         let mut answer = [0];
@@ -39,7 +44,9 @@ impl<'c> Push<'c> {
         ensure!(answer == [0], "the server does not speak this version of kprop");
         let request = push.exchange.request(&mut ticket)?;
         push.send(&request)?;
-        ensure!(push.receive()?.is_empty(), "the server's answer makes no sense");
+        let verdict =
+            push.receive().with_context(|| format!("{} refused {}", push.server, push.client))?;
+        ensure!(verdict.is_empty(), "the server's answer makes no sense");
         let reply = push.receive()?;
         push.exchange.confirm(&reply).context("the server did not prove who it is")?;
 
@@ -69,17 +76,29 @@ impl<'c> Push<'c> {
     }
 
     fn send(&mut self, message: &[u8]) -> io::Result<()> {
-        self.socket.write_all(&kprop::frame(message)).map_err(|error| {
-            io::Error::other(format!(
-                "the server stopped receiving ({error}); its log says why, often kpropd.acl"
-            ))
-        })
+        self.socket
+            .write_all(&kprop::frame(message))
+            .map_err(|error| io::Error::other(self.hung_up(error)))
+    }
+
+    /// A stock kpropd closes the connection without a word when its ACL refuses.
+    fn hung_up(&self, error: impl std::fmt::Display) -> String {
+        format!(
+            "the server stopped receiving ({error}); its log says why, often that its kpropd.acl \
+             lacks the line {}",
+            self.client
+        )
     }
 
     fn receive(&mut self) -> Result<Vec<u8>> {
-        let message = kprop::read_frame(&mut self.socket, MAX_FRAME_BYTES)?;
+        let message = kprop::read_frame(&mut self.socket, MAX_FRAME_BYTES)
+            .map_err(|error| anyhow!(self.hung_up(error)))?;
         if kprop::is_error(&message) {
-            bail!("the server says: {}", self.context.decode_refusal(&message)?.text);
+            let refusal = self.context.decode_refusal(&message)?;
+            match refusal.cause.at_server() {
+                Some(cause) => bail!("the server says: {}; {cause}", refusal.text),
+                None => bail!("the server says: {}", refusal.text),
+            }
         }
         Ok(message)
     }

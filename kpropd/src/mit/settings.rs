@@ -3,30 +3,37 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use kreplica_krb5::KdcConfig;
+use anyhow::{Context, Result, bail};
+use kreplica_krb5::{KdcConfig, Layout, Setting, leading_port};
 use kreplica_lockout::Seconds;
 
 use crate::IpropUpstream;
 
-/// Where distributions keep `kdc.conf` and the ACLs. The first is Debian's.
-const KDC_FOLDERS: [&str; 3] = ["/etc/krb5kdc", "/var/kerberos/krb5kdc", "/usr/local/var/krb5kdc"];
+/// Today's name, which wins, and the older one.
+const POLL: [&str; 2] = ["iprop_replica_poll", "iprop_slave_poll"];
+const RESYNC_TIMEOUT: &str = "iprop_resync_timeout";
 
 /// A file that MIT keeps beside `kdc.conf`, such as `kpropd.acl`.
 pub fn kdc_file(name: &str) -> PathBuf {
-    let profile =
+    let beside_profile =
         std::env::var_os("KRB5_KDC_PROFILE").map(|path| PathBuf::from(path).with_file_name(name));
-    let mut candidates =
-        profile.into_iter().chain(KDC_FOLDERS.map(|folder| Path::new(folder).join(name)));
-    candidates.find(|path| path.exists()).unwrap_or_else(|| Path::new(KDC_FOLDERS[0]).join(name))
+    beside_profile
+        .filter(|path| path.exists())
+        .unwrap_or_else(|| Path::new(Layout::of_this_host().settings).join(name))
 }
 
-/// A host, and the port if one follows it, as `krb5.conf` writes them.
+/// A host, and the port if one follows it, as `krb5.conf` writes them. No host name has a space,
+/// so what follows one is left out.
 pub fn split_port(address: &str) -> (&str, Option<u16>) {
-    let split =
-        address.rsplit_once(':').filter(|(host, _)| !host.contains(':') || host.ends_with(']'));
-    let (host, port) = split.map_or((address, None), |(host, port)| (host, port.parse().ok()));
-    (host.trim_matches(['[', ']']), port)
+    let address = address.split_whitespace().next().unwrap_or_default();
+    if address.parse::<std::net::Ipv6Addr>().is_ok() {
+        return (address, None);
+    }
+    let (host, rest) = match address.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
+        Some(bracketed) => bracketed,
+        None => address.split_at(address.find(':').unwrap_or(address.len())),
+    };
+    (host, rest.strip_prefix(':').and_then(leading_port))
 }
 
 /// The primary's host name: `chosen`, or else the realm's `admin_server`.
@@ -35,36 +42,92 @@ pub fn admin_server(config: &KdcConfig<'_>, chosen: Option<&str>) -> Result<Opti
     Ok(address.map(|address| split_port(&address).0.to_owned()))
 }
 
+/// Whether `iprop_enable` is set, to a value that MIT takes for true.
+pub fn has_iprop(config: &KdcConfig<'_>) -> Result<bool> {
+    Ok(config.realm_flag("iprop_enable")? == Setting::Is(true))
+}
+
 /// How to poll `primary`, if `iprop_enable` is set.
 pub fn iprop_upstream(
     config: &KdcConfig<'_>,
     primary: Option<&str>,
 ) -> Result<Option<IpropUpstream>> {
-    if !config.realm_flag("iprop_enable")? {
+    if !has_iprop(config)? {
         return Ok(None);
     }
     let time = |names: &[&str], default: u32| -> Result<Duration> {
-        let mut seconds = default;
-        // The first name is today's, and wins over the older spelling.
-        for name in names.iter().rev() {
-            if let Some(text) = config.realm_text(name)? {
-                seconds = text
-                    .parse::<Seconds>()
-                    .map_err(|cause| anyhow!("kdc.conf: {name}: {cause}"))?
-                    .0;
+        let mut chosen = None;
+        for name in names {
+            if let Setting::Is(seconds) = seconds(config, name)? {
+                chosen.get_or_insert(seconds);
             }
         }
         // MIT takes a zero for ten seconds.
+        let seconds = chosen.unwrap_or(default);
         Ok(Duration::from_secs(if seconds == 0 { 10 } else { seconds.into() }))
     };
-    let port = config.realm_text("iprop_port")?.and_then(|port| port.parse().ok());
+    let port = match config.realm_port("iprop_port")? {
+        Setting::Is(port) => port,
+        Setting::Absent => bail!("kdc.conf sets iprop_enable but no iprop_port; set the primary's"),
+        Setting::Unreadable(text) => bail!("kdc.conf: iprop_port is {text:?}; set a port number"),
+    };
     Ok(Some(IpropUpstream {
         host: primary
-            .context("iprop_enable is set, but the realm has no admin_server; set it, or give -A")?
+            .context("iprop_enable is set, but the realm has no admin_server; set it in krb5.conf, or give -A")?
             .into(),
-        port: port.context("iprop_enable is set, but iprop_port is not a port number")?,
+        port,
         principal: None,
-        poll: time(&["iprop_replica_poll", "iprop_slave_poll"], 120)?,
-        resync_timeout: time(&["iprop_resync_timeout"], 300)?,
+        poll: time(&POLL, 120)?,
+        resync_timeout: time(&[RESYNC_TIMEOUT], 300)?,
     }))
+}
+
+/// A message for each iprop setting that MIT's programs, and so kreplica, pass over as unreadable.
+pub fn ignored(config: &KdcConfig<'_>) -> Result<Vec<String>> {
+    let message = |name: &str, text: String, effect: &str, form: &str| {
+        format!(
+            "kdc.conf: {name} is {text:?}, which MIT cannot read, so {effect}; write {form}, and \
+             put any comment on a line of its own"
+        )
+    };
+    let mut messages = Vec::new();
+    if let Setting::Unreadable(text) = config.realm_flag("iprop_enable")? {
+        messages.push(message("iprop_enable", text, "iprop is off", "true or false"));
+    }
+    for name in POLL.into_iter().chain([RESYNC_TIMEOUT]) {
+        if let Setting::Unreadable(text) = seconds(config, name)? {
+            messages.push(message(name, text, "the default applies", "a time such as 30s or 2m"));
+        }
+    }
+    Ok(messages)
+}
+
+/// MIT's reading, or else a form that kadmin takes, such as `2 minutes`.
+fn seconds(config: &KdcConfig<'_>, name: &str) -> Result<Setting<u32>> {
+    Ok(match config.realm_seconds(name)? {
+        Setting::Unreadable(text) => match text.parse() {
+            Ok(Seconds(seconds)) => Setting::Is(seconds),
+            Err(_) => Setting::Unreadable(text),
+        },
+        read => read,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_is_split_off_as_mit_does() {
+        for (text, expected) in [
+            ("kdc1", ("kdc1", None)),
+            ("kdc1:749", ("kdc1", Some(749))),
+            ("kdc1:749  # was: kdc0", ("kdc1", Some(749))),
+            ("[::1]:88;", ("::1", Some(88))),
+            ("[::1]", ("::1", None)),
+            ("::1", ("::1", None)),
+        ] {
+            assert_eq!(split_port(text), expected);
+        }
+    }
 }

@@ -1,31 +1,51 @@
 //! Blocking sockets that cannot hold the daemon up.
 
-use std::net::{Shutdown, SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{Ipv6Addr, Shutdown, SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::net::sockopt;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::sync::DropGuard;
 
 use crate::daemon::Shared;
-use crate::gate::Probation;
+use crate::gate::{self, Probation};
+use crate::host;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 /// How long an authenticated peer may be silent in the middle of something.
 pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 
-/// Connects to the first of a host's addresses that answers.
+/// Connects to the first of a host's addresses that answers. Each has its own time limit.
 pub fn connect(host: &str, port: u16) -> Result<TcpStream> {
     let attempt = || {
-        let mut outcome = Err(std::io::ErrorKind::AddrNotAvailable.into());
-        for address in (host, port).to_socket_addrs()? {
-            outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_PATIENCE));
+        let mut failures = Vec::new();
+        for address in host::addresses(host, port)? {
+            match TcpStream::connect_timeout(&address, CONNECT_PATIENCE) {
+                Ok(socket) => return Ok(prepare(socket)?),
+                Err(error) => failures.push((address, error.into())),
+            }
         }
-        outcome.and_then(prepare)
+        Err(host::all_failed(failures))
     };
     attempt().with_context(|| format!("cannot connect to {host} port {port}"))
+}
+
+/// Listens on every IPv6 and IPv4 address, as MIT's kpropd does whatever `bindv6only` says.
+pub(super) async fn listen_everywhere(port: u16) -> Result<TcpListener> {
+    let both = || {
+        let socket = TcpSocket::new_v6()?;
+        socket.set_reuseaddr(true)?;
+        sockopt::set_ipv6_v6only(&socket, false)?;
+        socket.bind((Ipv6Addr::UNSPECIFIED, port).into())?;
+        socket.listen(1024)
+    };
+    match both() {
+        Ok(listener) => Ok(listener),
+        // The host may have no IPv6.
+        Err(_) => gate::bind(&format!("0.0.0.0:{port}")).await,
+    }
 }
 
 pub(super) fn prepare(socket: TcpStream) -> std::io::Result<TcpStream> {

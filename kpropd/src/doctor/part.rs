@@ -1,0 +1,76 @@
+//! The part that this host plays in replication, which decides what it needs.
+
+use std::net::{IpAddr, UdpSocket};
+
+use anyhow::Result;
+use kreplica_krb5::KdcConfig;
+use kreplica_store::{Role, Snapshot};
+
+use super::Examination;
+use crate::host;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Part {
+    /// A kreplica daemon has served its store as the primary.
+    Primary,
+    /// The realm's admin server, which feeds replicas with MIT's programs if at all.
+    UnservedPrimary,
+    /// It takes kprop pushes, and polls if it has `iprop_enable`.
+    MitReplica,
+    /// It follows a kreplica daemon.
+    NativeReplica,
+}
+
+impl Part {
+    pub fn of(
+        asked: &Examination,
+        config: &KdcConfig<'_>,
+        snapshot: Option<&Snapshot>,
+        has_daemon: bool,
+        primary: Option<&str>,
+    ) -> Result<Self> {
+        let state = snapshot.map(Snapshot::state);
+        Ok(match state.map(|state| (&state.role, state.mit_position)) {
+            Some((Role::Primary, _)) => Self::Primary,
+            Some((Role::Replica { .. }, Some(_))) => Self::MitReplica,
+            Some((Role::Replica { .. }, None)) => Self::NativeReplica,
+            // Of the daemons, only kpropd leaves a store standalone.
+            Some((Role::Standalone, _)) | None => {
+                let awaits_data = state.is_none() && uses_module(config)?;
+                let has_replica_options = asked.kpropd_acl.is_some()
+                    || asked.admin_server.is_some()
+                    || asked.iprop_principal.is_some();
+                let has_primary_options = !asked.replicas.is_empty() || asked.kadm5_acl.is_some();
+                let is_primary = has_primary_options || primary.is_none_or(is_this_host);
+                if has_daemon || awaits_data || has_replica_options || !is_primary {
+                    Self::MitReplica
+                } else {
+                    Self::UnservedPrimary
+                }
+            }
+        })
+    }
+
+    pub fn is_primary(self) -> bool {
+        matches!(self, Self::Primary | Self::UnservedPrimary)
+    }
+}
+
+/// Whether the realm's database is a kreplica store.
+pub(super) fn uses_module(config: &KdcConfig<'_>) -> Result<bool> {
+    Ok(config.module_text("db_library")?.is_some_and(|library| library == "kreplica"))
+}
+
+pub(super) fn is_this_host(name: &str) -> bool {
+    // Only an address of this host can be bound.
+    addresses(name).into_iter().any(|address| UdpSocket::bind((address, 0)).is_ok())
+}
+
+pub(super) fn are_one_host(first: &str, second: &str) -> bool {
+    let known = addresses(first);
+    addresses(second).iter().any(|address| known.contains(address))
+}
+
+fn addresses(name: &str) -> Vec<IpAddr> {
+    host::addresses(name, 0).unwrap_or_default().iter().map(|address| address.ip()).collect()
+}
