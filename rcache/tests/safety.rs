@@ -57,7 +57,8 @@ fn a_request_from_a_clock_that_is_ahead_is_kept_while_it_is_valid() {
     let mut cache = open(&path, File2);
     (1..10_000).for_each(|request| assert_eq!(store(&mut cache, request, 600, 600), Fresh));
     assert_eq!(store(&mut cache, 0, 300, 600), Replay);
-    assert!(try_store(&mut cache, 0, 100_000_000, 600).is_err());
+    let said = try_store(&mut cache, 0, 100_000_000, 600).unwrap_err().to_string();
+    assert!(said.contains("more than a year ahead"), "{said}");
 }
 
 #[test]
@@ -143,7 +144,8 @@ fn a_repair_never_replaces_an_earlier_copy_and_waits_until_it_can_make_one() {
     let (_folder, path) = cramped_place();
     assert_eq!(store(&mut open(&path, File2), 0, 0, 0), Fresh);
     fs::write(&path, "short").unwrap();
-    assert!(try_store(&mut open(&path, File2), 0, 0, 0).is_err());
+    let said = try_store(&mut open(&path, File2), 0, 0, 0).unwrap_err().to_string();
+    assert!(said.contains("too long"), "{said}");
     assert_eq!(fs::read(&path).unwrap(), b"short");
 }
 
@@ -167,5 +169,6 @@ fn a_failed_automatic_expunge_refuses_nothing() {
     let mut cache = open(&path, Version1);
     (0..100).for_each(|request| assert_eq!(store(&mut cache, request, 0, 0), Fresh));
     assert_eq!([(); 2].map(|()| store(&mut cache, 100, 400, 400)), [Fresh, Replay]);
-    assert!(cache.expunge(at(400)).is_err());
+    let said = cache.expunge(at(400)).unwrap_err().to_string();
+    assert!(said.contains("too long"), "{said}");
 }
