@@ -82,7 +82,7 @@ impl Cause {
 impl Keytab<'_> {
     /// How to put a principal's present key in this keytab, on a host that has the current database.
     pub fn advice_on_primary(&self, name: &PrincipalName) -> String {
-        format!("run `kadmin.local ktadd -norandkey -k {} {name}`", self.quoted_name())
+        format!("run `kadmin.local ktadd -norandkey -k {} {name}`", self.quoted_path())
     }
 
     /// How to put a principal's present key in this keytab, on any host.
@@ -91,7 +91,7 @@ impl Keytab<'_> {
             "on the primary, run `kadmin.local ktadd -norandkey -k new.keytab {name}`; move \
              new.keytab here, run `printf 'rkt new.keytab\\nwkt \"%s\"\\n' {} | ktutil`, and \
              delete new.keytab",
-            self.quoted_name()
+            self.quoted_path()
         )
     }
 
@@ -163,8 +163,10 @@ impl Keytab<'_> {
         error.reworded(|message| format!("{message}; {cause}"))
     }
 
-    fn quoted_name(&self) -> String {
-        quoted(&self.name())
+    /// ktutil takes a prefix such as `FILE:` for a part of the file's name.
+    fn quoted_path(&self) -> String {
+        let name = self.name();
+        quoted(name.strip_prefix("FILE:").or(name.strip_prefix("WRFILE:")).unwrap_or(&name))
     }
 }
 

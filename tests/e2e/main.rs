@@ -2,13 +2,18 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod advice;
+mod certificates;
 mod convert;
 mod demo;
 mod doctor;
 mod failover;
 mod faults;
 mod file_advice;
+mod host_names;
 mod iprop;
+mod kdc_conf;
+mod kerberos_failures;
 mod kprop;
 mod limits;
 mod link_security;
@@ -16,6 +21,7 @@ mod load;
 mod lockout;
 mod lockout_commands;
 mod log;
+mod manual;
 mod migration;
 mod mit_tools;
 mod module;
@@ -129,4 +135,24 @@ fn converge(primary: &Host, replica: &Host) {
     let expected = shared_data(primary);
     assert!(!expected.is_empty());
     kreplica_testbed::wait_for("equal replicated data", || shared_data(replica) == expected);
+}
+
+/// Replaces words that are in a file.
+#[track_caller]
+fn rewrite(path: impl AsRef<std::path::Path>, old: &str, new: &str) {
+    let text = std::fs::read_to_string(&path).unwrap();
+    assert_has(&text, old);
+    std::fs::write(path, text.replace(old, new)).unwrap();
+}
+
+/// Puts a file or a folder in the place of the system's. Only for a test that is `isolated`.
+#[track_caller]
+fn mount_over(system: &str, own: &std::path::Path) {
+    kreplica_testbed::Run::new("mount").arg("--bind").arg(own).arg(system).ok();
+}
+
+/// Gives an `isolated` test these lines in `/etc/hosts`.
+fn set_hosts(lab: &Lab, lines: &str) {
+    std::fs::write(lab.path("hosts"), format!("127.0.0.1 localhost\n{lines}")).unwrap();
+    mount_over("/etc/hosts", &lab.path("hosts"));
 }

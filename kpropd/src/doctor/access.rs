@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use kreplica_dump::PrincipalName;
+use kreplica_krb5::Layout;
 
 use super::part::{self, Part};
 use super::{Doctor, Verdict};
@@ -18,7 +19,8 @@ impl Doctor<'_> {
         }
         if self.asked.kadm5_acl.is_some() || (self.part.is_primary() && self.has_iprop) {
             let path = self.asked.kadm5_acl.clone().or(self.config.realm_path("acl_file")?);
-            verdicts.extend(self.polls(&path.unwrap_or_else(|| settings::kdc_file("kadm5.acl")))?);
+            let default = || Path::new(Layout::of_this_host().settings).join("kadm5.acl");
+            verdicts.extend(self.polls(&path.unwrap_or_else(default))?);
         }
         Ok(verdicts)
     }

@@ -11,7 +11,7 @@ mod part;
 mod stash;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use kreplica_krb5::{Context, KdcConfig, Keytab};
@@ -19,7 +19,7 @@ use kreplica_store::{Error, Snapshot, Store};
 
 use self::kdcs::Kdc;
 use self::part::Part;
-use crate::mit::settings;
+use crate::mit::{self, settings};
 use crate::status::Status;
 
 /// What to examine. Whatever is `None` is found as MIT's programs find it.
@@ -84,7 +84,11 @@ impl Examination {
             Err(Error::NotFound(_)) => None,
             opened => Some(opened?),
         };
-        let status = store.as_ref().map(Status::of).transpose()?;
+        let status = match &store {
+            Some(store) => Some(Status::of(store)?),
+            // A daemon may be waiting for its first data.
+            None => Status::of_database(&name).ok(),
+        };
         let snapshot = store.as_ref().map(Store::snapshot).transpose()?;
         let primary = settings::admin_server(&config, self.admin_server.as_deref())?;
         let has_daemon = status.as_ref().is_some_and(|status| status.daemon_running);
@@ -112,6 +116,7 @@ impl Examination {
         }
         verdicts.push(doctor.stash()?);
         verdicts.extend(doctor.daemon());
+        verdicts.extend(doctor.proponly(&name)?);
         verdicts.extend(doctor.clocks()?);
         Ok(verdicts)
     }
@@ -139,6 +144,30 @@ impl Doctor<'_> {
         }
         verdicts.extend(messages.map(Verdict::Note));
         Ok(verdicts)
+    }
+
+    /// A stock `kadmind -proponly` serves an update log that the store does not write.
+    fn proponly(&self, database_name: &Path) -> Result<Option<Verdict>> {
+        let is_reported = self.status.as_ref().is_some_and(|status| {
+            status.daemon_running
+                && status.problem_codes.iter().any(|code| code == "proponly-kadmind")
+        });
+        let is_replica = self.snapshot.as_ref().is_some_and(|snapshot| {
+            matches!(snapshot.state().role, kreplica_store::Role::Replica { .. })
+        });
+        if is_reported || !(is_replica || part::uses_module(&self.config)?) {
+            return Ok(None);
+        }
+        Ok(mit::find_proponly(database_name, Some(self.config.realm())).map(|process| {
+            Verdict::fault(
+                format!(
+                    "`kadmind -proponly` (process {process}) serves an update log that kreplica \
+                     does not write, so its replicas get no changes"
+                ),
+                "stop it, and feed them by giving this host's daemon --iprop-listen, --keytab and \
+                 --kadm5-acl",
+            )
+        }))
     }
 
     /// A running daemon knows best whether its upstream can be reached.
