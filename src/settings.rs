@@ -28,7 +28,7 @@ pub fn read(path: &Path, command: &Command) -> Result<Vec<OsString>> {
             if matches!(option.get_action(), ArgAction::Append) {
                 arguments.extend(
                     value
-                        .split([',', ' ', '\t'])
+                        .split(|c: char| c == ',' || c.is_whitespace())
                         .filter(|item| !item.is_empty())
                         .map(|item| format!("--{name}={item}").into()),
                 );

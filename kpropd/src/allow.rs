@@ -23,7 +23,10 @@ pub(crate) struct AllowList(BTreeSet<String>);
 impl Allow {
     pub(crate) fn read(&self) -> Result<AllowList> {
         let mut list = AllowList::default();
-        self.names.iter().try_for_each(|name| list.add(name))?;
+        self.names
+            .iter()
+            .try_for_each(|name| list.add(name))
+            .context("cannot use the allow list")?;
         if let Some(path) = &self.file {
             for (number, line) in crate::text::read_lines(path)? {
                 list.add(&line).with_context(|| format!("{}:{number}", path.display()))?;
@@ -35,7 +38,7 @@ impl Allow {
 
 impl AllowList {
     fn add(&mut self, name: &str) -> Result<()> {
-        if name.contains([' ', '\t', ',']) {
+        if name.contains(|c: char| c == ',' || c.is_whitespace()) {
             bail!("{name:?} is more than one name; give each by itself");
         }
         self.0.insert(host::canonical(name)?);

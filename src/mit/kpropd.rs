@@ -129,7 +129,12 @@ impl Kpropd {
         let mut database = Database { name: self.database, realm: self.realm };
         self.database_arguments.iter().try_for_each(|argument| database.take_argument(argument))?;
         let upstream = database.with_config(|config| {
-            settings::ignored(config)?.iter().for_each(|message| tracing::warn!("{message}"));
+            for warning in settings::ignored_switch(config)?
+                .into_iter()
+                .chain(settings::ignored_times(config)?)
+            {
+                tracing::warn!("{warning}");
+            }
             let primary = settings::admin_server(config, self.admin_server.as_deref())?;
             let mut iprop = settings::iprop_upstream(config, primary.as_deref())?;
             iprop.iter_mut().for_each(|iprop| iprop.principal.clone_from(&self.iprop_principal));

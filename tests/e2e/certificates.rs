@@ -82,3 +82,15 @@ fn every_spelling_of_a_name_or_an_address_is_one_host() {
         assert_has(&primary.status()["replicas"].to_string(), &format!("\"name\":\"{shown}\""));
     }
 }
+
+#[test]
+fn names_in_a_settings_file_are_split_at_any_kind_of_space() {
+    let lab = lab();
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
+    std::fs::write(primary.path("serve.conf"), "allow = other,\u{a0}replica\n").unwrap();
+    let _primary =
+        primary.serve(&format!("--config serve.conf --listen 127.0.0.1:{}", primary.port));
+    let _replica = replica.serve(&primary.upstream());
+    replica.catch_up_with(&primary);
+}

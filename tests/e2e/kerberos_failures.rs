@@ -71,6 +71,9 @@ fn both_ends_of_iprop_name_a_key_version() {
         kpropd.wait_for_log("refused the ticket for kiprop/localhost@EXAMPLE.COM");
         daemon.wait_for_log("FILE:keytab has another key version than the peer's KDC");
         assert_has(&replica.kreplica("doctor").exits(1).out, "FAULT    cannot poll localhost");
+        let said =
+            primary.program(&primary.binary).words("doctor --keytab keytab --kadm5-acl kadm5.acl");
+        assert_has(&said.exits(1).out, "key version 2 of kiprop/localhost@EXAMPLE.COM, older than");
     });
 }
 

@@ -135,3 +135,23 @@ fn a_stock_replica_moves_to_kreplica_with_a_key_from_the_primary() {
         shell(&replica, "kreplica doctor").ok();
     });
 }
+
+#[test]
+fn resetting_a_stock_primarys_log_brings_an_expiry_that_it_did_not_log() {
+    isolated(|| {
+        let lab = lab();
+        let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], [IPROP; 2]);
+        let _kadmind = primary.start_kadmind();
+        let poll = || replica.kpropd(Kreplica, &primary).arg("-t").ok();
+        poll();
+        primary.kadmin("modprinc -expire 2040-01-01 alice");
+        poll();
+        assert!(shared_data(&replica) != shared_data(&primary));
+
+        let refusal = primary.tool(Kreplica, "kproplog").arg("-R").exits(1);
+        assert_has(&refusal.err, "the stock kproplog -R");
+        primary.tool(Mit, "kproplog").arg("-R").ok();
+        poll();
+        assert!(shared_data(&replica) == shared_data(&primary));
+    });
+}

@@ -34,7 +34,9 @@ pub(super) fn find(context: &Context) -> Result<Vec<Kdc>> {
             let value = String::from_utf8_lossy(&value);
             let (host, port) = settings::split_port(&value);
             let port = port.unwrap_or(KERBEROS_PORT);
-            let is_known = kdcs.iter().any(|kdc| kdc.host == host && kdc.port == port);
+            let plain = |name: &str| host::canonical(name).unwrap_or_else(|_| name.into());
+            let is_known =
+                kdcs.iter().any(|kdc| plain(&kdc.host) == plain(host) && kdc.port == port);
             // One behind an HTTPS proxy cannot be asked this way.
             if !is_known && !value.contains("://") {
                 let answer = ask_time(context, host, port);

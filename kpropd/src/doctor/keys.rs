@@ -89,10 +89,14 @@ impl Doctor<'_> {
     /// A stock kadmind reads its `kiprop/` key from the database, and `serve` from the keytab.
     fn feeds_stock_replicas(&self) -> bool {
         let has_key = self.keytab.principals_of("kiprop").is_ok_and(|names| !names.is_empty());
+        // Stock replicas are known by their principals, and native ones by their host names.
+        let has_stock_replica = self.status.as_ref().is_some_and(|status| {
+            status.replicas.iter().any(|replica| replica.name.parse::<PrincipalName>().is_ok())
+        });
+        let is_asked = self.asked.kadm5_acl.is_some() && (has_key || !self.has_iprop);
         self.part != Part::MitReplica
-            && self.asked.kadm5_acl.is_some()
             && self.snapshot.is_some()
-            && (has_key || !self.has_iprop)
+            && (is_asked || (has_stock_replica && self.asked.keytab.is_some()))
     }
 
     /// A stock replica asks for `kiprop/ADMIN_SERVER` exactly as that is spelled.

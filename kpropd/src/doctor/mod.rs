@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use kreplica_krb5::{Context, KdcConfig, Keytab};
-use kreplica_store::{Error, Snapshot, Store};
+use kreplica_store::{Error, Role, Snapshot, Store};
 
 use self::kdcs::Kdc;
 use self::part::Part;
@@ -112,7 +112,8 @@ impl Examination {
             verdicts.extend(doctor.links()?);
         } else {
             verdicts
-                .push(Verdict::Skipped("keytab and ACLs: only kprop and iprop need them".into()));
+                .push(Verdict::Skipped("keytab and ACLs: only kprop and iprop need them; if this host feeds stock replicas, \
+                 give the daemon's --keytab and --kadm5-acl".into()));
         }
         verdicts.push(doctor.stash()?);
         verdicts.extend(doctor.daemon());
@@ -135,15 +136,10 @@ impl Doctor<'_> {
     }
 
     fn settings(&self) -> Result<Vec<Verdict>> {
-        let is_meant = self.config.realm_flag("iprop_enable")?;
-        let mut messages = settings::ignored(&self.config)?.into_iter();
-        let mut verdicts = Vec::new();
-        if let kreplica_krb5::Setting::Unreadable(_) = is_meant {
-            let fix = "mend that line, and restart kpropd or kadmind";
-            verdicts.extend(messages.next().map(|what| Verdict::fault(what, fix)));
-        }
-        verdicts.extend(messages.map(Verdict::Note));
-        Ok(verdicts)
+        let fix = "mend that line, and restart kpropd or kadmind";
+        let switch = settings::ignored_switch(&self.config)?.map(|what| Verdict::fault(what, fix));
+        let times = settings::ignored_times(&self.config)?.into_iter().map(Verdict::Note);
+        Ok(switch.into_iter().chain(times).collect())
     }
 
     /// A stock `kadmind -proponly` serves an update log that the store does not write.
@@ -152,9 +148,10 @@ impl Doctor<'_> {
             status.daemon_running
                 && status.problem_codes.iter().any(|code| code == "proponly-kadmind")
         });
-        let is_replica = self.snapshot.as_ref().is_some_and(|snapshot| {
-            matches!(snapshot.state().role, kreplica_store::Role::Replica { .. })
-        });
+        let is_replica = self
+            .snapshot
+            .as_ref()
+            .is_some_and(|snapshot| matches!(snapshot.state().role, Role::Replica { .. }));
         if is_reported || !(is_replica || part::uses_module(&self.config)?) {
             return Ok(None);
         }
@@ -173,7 +170,10 @@ impl Doctor<'_> {
     /// A running daemon knows best whether its upstream can be reached.
     fn daemon(&self) -> Vec<Verdict> {
         let Some(status) = self.status.as_ref().filter(|status| status.daemon_running) else {
-            return Vec::new();
+            let is_served =
+                self.snapshot.as_ref().is_some_and(|it| it.state().role != Role::Standalone);
+            let note = "no daemon is running on this store, so only its set-up is checked";
+            return is_served.then(|| Verdict::Note(note.into())).into_iter().collect();
         };
         let fix = "see `kreplica status`, and the daemon's log at both ends";
         let problems = status.problems.iter().map(|problem| Verdict::fault(problem, fix));

@@ -82,24 +82,32 @@ pub fn iprop_upstream(
     }))
 }
 
-/// A message for each iprop setting that MIT's programs, and so kreplica, pass over as unreadable.
-pub fn ignored(config: &KdcConfig<'_>) -> Result<Vec<String>> {
-    let message = |name: &str, text: String, effect: &str, form: &str| {
-        format!(
-            "kdc.conf: {name} is {text:?}, which MIT cannot read, so {effect}; write {form}, and \
-             put any comment on a line of its own"
-        )
-    };
-    let mut messages = Vec::new();
-    if let Setting::Unreadable(text) = config.realm_flag("iprop_enable")? {
-        messages.push(message("iprop_enable", text, "iprop is off", "true or false"));
-    }
+/// A warning, if `iprop_enable` has a value that MIT's programs, and so kreplica, pass over.
+pub fn ignored_switch(config: &KdcConfig<'_>) -> Result<Option<String>> {
+    Ok(match config.realm_flag("iprop_enable")? {
+        Setting::Unreadable(text) => {
+            Some(ignored("iprop_enable", &text, "iprop is off", "true or false"))
+        }
+        _ => None,
+    })
+}
+
+/// A warning for each of iprop's times that they pass over.
+pub fn ignored_times(config: &KdcConfig<'_>) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
     for name in POLL.into_iter().chain([RESYNC_TIMEOUT]) {
         if let Setting::Unreadable(text) = seconds(config, name)? {
-            messages.push(message(name, text, "the default applies", "a time such as 30s or 2m"));
+            warnings.push(ignored(name, &text, "the default applies", "a time such as 30s or 2m"));
         }
     }
-    Ok(messages)
+    Ok(warnings)
+}
+
+fn ignored(name: &str, text: &str, effect: &str, form: &str) -> String {
+    format!(
+        "kdc.conf: {name} is {text:?}, which MIT cannot read, so {effect}; write {form}, and put \
+         any comment on a line of its own"
+    )
 }
 
 /// MIT's reading, or else a form that kadmin takes, such as `2 minutes`.
