@@ -12,13 +12,14 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
-use kreplica_dump::{Counters, Timestamp};
+use kreplica_dump::Counters;
 use rustix::fs::{FlockOperation, flock};
 
 use crate::row::{RowHeader, checksum, counter_words, counters, words};
+use crate::side_file::{self, Owner};
 use crate::{Error, Result};
 
 const CELL_BYTES: usize = 32;
@@ -31,6 +32,7 @@ type Cell = [u8; CELL_BYTES];
 pub(crate) struct CountersFile {
     path: PathBuf,
     store_id: u64,
+    owner: Owner,
     /// The open file and its inode. The mutex does among threads what `flock` does among processes.
     file: Mutex<Option<(File, u64)>>,
 }
@@ -43,8 +45,8 @@ pub(crate) struct Current {
 }
 
 impl CountersFile {
-    pub fn open(path: PathBuf, store_id: u64) -> Result<Self> {
-        let this = Self { path, store_id, file: Mutex::new(None) };
+    pub fn open(path: PathBuf, store_id: u64, owner: Owner) -> Result<Self> {
+        let this = Self { path, store_id, owner, file: Mutex::new(None) };
         match this.locked(|file| Ok(this.unpack(&read_cell(file, 0)?))) {
             Ok(Some([MAGIC, newer, ..])) if newer > FORMAT_VERSION => {
                 return Err(Error::NewerFormat(this.path, newer));
@@ -89,11 +91,6 @@ impl CountersFile {
 
     pub fn sync(&self) -> Result<()> {
         self.with_file(File::try_clone)?.sync_data().map_err(Error::file(&self.path))
-    }
-
-    /// A reader for walks over many records, which reads the file in blocks.
-    pub fn scan(&self) -> Scan<'_> {
-        Scan { file: self, blocks: Vec::new() }
     }
 
     fn interpret(&self, cell: &Cell, name: &[u8], row: &RowHeader) -> Result<Current> {
@@ -150,7 +147,9 @@ impl CountersFile {
     }
 
     fn open_file(&self) -> io::Result<File> {
-        let open = || File::options().read(true).write(true).open(&self.path);
+        // It appears with its header, so an empty file is always a damaged one.
+        let open =
+            || side_file::open_or_create(&self.path, self.owner, |new| self.write_header(new));
         match open() {
             Err(error)
                 if matches!(
@@ -165,15 +164,10 @@ impl CountersFile {
                     self.path.display(),
                     aside.display()
                 );
+                open()
             }
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
-            opened => return opened,
+            opened => opened,
         }
-        // It appears with its header, so an empty file is always a damaged one.
-        let new = tempfile::NamedTempFile::new_in(self.path.parent().unwrap_or(&self.path))?;
-        self.write_header(new.as_file())?;
-        // If another process was quicker, its file is as good.
-        new.persist_noclobber(&self.path).or_else(|_| open())
     }
 
     fn locked<T>(&self, work: impl FnOnce(&File) -> io::Result<T>) -> Result<T> {
@@ -199,7 +193,7 @@ impl CountersFile {
     }
 
     fn aside(&self) -> PathBuf {
-        self.path.with_added_extension(format!("damaged-{}", Timestamp::now().0))
+        side_file::aside(&self.path)
     }
 
     /// The store's id is in the checksum, so that another store's file counts as damaged.
@@ -218,27 +212,59 @@ impl CountersFile {
     }
 }
 
-/// Keeps recently read blocks, because neighbouring names mostly have neighbouring slots.
-pub(crate) struct Scan<'a> {
-    file: &'a CountersFile,
+/// Reads the counters of many records. It keeps recently read blocks, because neighbouring names
+/// mostly have neighbouring slots.
+#[derive(Default)]
+pub(crate) struct Scan {
     blocks: Vec<Option<(u64, Block)>>,
 }
 
 type Block = Box<[Cell; CELLS_PER_BLOCK as usize]>;
 
-impl Scan<'_> {
+impl Scan {
     const CACHED_BLOCKS: u64 = 2048;
 
-    pub fn get(&mut self, name: &[u8], row: &RowHeader) -> Result<Current> {
+    pub fn get(&mut self, file: &CountersFile, name: &[u8], row: &RowHeader) -> Result<Current> {
         let (number, offset) = (index(row) / CELLS_PER_BLOCK, index(row) % CELLS_PER_BLOCK);
         self.blocks.resize(Self::CACHED_BLOCKS as usize, None);
         let block = match &mut self.blocks[(number % Self::CACHED_BLOCKS) as usize] {
             Some((cached, block)) if *cached == number => block,
             stale => {
-                &mut stale.insert((number, self.file.with_file(|file| read_block(file, number))?)).1
+                &mut stale.insert((number, file.with_file(|file| read_block(file, number))?)).1
             }
         };
-        self.file.interpret(&block[offset as usize], name, row)
+        file.interpret(&block[offset as usize], name, row)
+    }
+}
+
+/// The sound cells of a damaged store's counters file, which is left as it is.
+pub(crate) struct SalvagedCells(Vec<[u32; 7]>);
+
+impl SalvagedCells {
+    /// The store's id may be lost. A CRC is linear, so the id shifts the checksum of every cell by
+    /// the same amount, and the header cell shows by how much.
+    pub fn read(path: &Path) -> Self {
+        let bytes = fs::read(path).unwrap_or_default();
+        let cells: &[Cell] = bytes.as_chunks().0;
+        let shift = |cell: &Cell| words::<8>(cell)[7] ^ checksum(&[0; 8], &cell[..28]);
+        let header = cells.first().filter(|cell| words::<2>(*cell) == [MAGIC, FORMAT_VERSION]);
+        let expected = header.map(shift);
+        let fields = |cell: &Cell| if Some(shift(cell)) == expected { words(cell) } else { [0; 7] };
+        Self(cells.iter().skip(1).map(fields).collect())
+    }
+
+    /// The counters in force for a record. Its cell no longer counts as unclaimed.
+    pub fn claim(&mut self, name: &[u8], row: &RowHeader) -> Counters {
+        let fields = self.0.get_mut(row.slot as usize).map(std::mem::take);
+        current(fields.unwrap_or_default(), name, row).counters
+    }
+
+    /// The cells that no record has claimed, oldest first, each with the CRC of its owner's name.
+    pub fn unclaimed(&self) -> impl Iterator<Item = (u32, Counters)> {
+        let written = self.0.iter().filter(|fields| **fields != [0; 7]);
+        written.map(|&[owner, _, success, failed, count, ..]| {
+            (owner, counters([success, failed, count]))
+        })
     }
 }
 

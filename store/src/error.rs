@@ -1,7 +1,6 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use heed::MdbError;
 use kreplica_iprop::Malformed;
 
 /// The result of a store operation.
@@ -11,19 +10,51 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum Error {
-    #[error("there is no kreplica store at {0}; make one with `kreplica load -d {0} FILE`")]
+    #[error(
+        "there is no kreplica store at {0}; on a replica, start `kreplica serve --follow` or \
+         `kreplica kpropd`, which makes it; only on the primary, run `kreplica load -d {0} FILE`"
+    )]
     NotFound(PathBuf),
+    #[error("this replica has no data until its full resync ends; see `kreplica status`")]
+    NoData,
+    #[error("the store is damaged, and is being replaced")]
+    BeingReplaced,
+    #[error(
+        "{path}: {cause}; every program that uses a kreplica store, even one that only reads, needs \
+         write access to its files and their folder"
+    )]
+    NoAccess { path: PathBuf, cause: io::Error },
+    #[error(
+        "a process in another PID namespace has the store open under this one's id, {0}, and LMDB \
+         cannot tell the two apart; run the containers in one PID namespace (Docker's \
+         --pid=container:NAME, or shareProcessNamespace in a pod)"
+    )]
+    SameProcessId(u32),
+    #[error(
+        "{0} is damaged, or in use by another LMDB program; stop every program that has the store \
+         open, and the next one makes it afresh"
+    )]
+    ForeignLockFile(PathBuf),
+    #[error("{0} is still in use by another part of this program; try again")]
+    AlreadyOpen(PathBuf),
     #[error("{path}: {cause}")]
     File { path: PathBuf, cause: io::Error },
     #[error("{0} has format version {1}, which is newer than this kreplica; upgrade kreplica")]
     NewerFormat(PathBuf, u32),
     #[error(
-        "the store is damaged: {0}; stop the daemon, move the .kreplica files aside, then load a \
-         dump or let a replica resync"
+        "the store is damaged: {0}. A replica's daemon replaces its store by itself. On a primary, \
+         run `kreplica load --force FILE` with a replica's dump, a backup, or what \
+         `kreplica dump --salvage FILE` saves"
     )]
     Damaged(String),
-    #[error("{0} was removed or replaced while it was open; restart this program")]
+    #[error("{path} is damaged ({cause}), and was set aside as {aside}")]
+    SetAside { path: PathBuf, cause: String, aside: PathBuf },
+    #[error("{0} was removed or replaced while it was open; try again")]
     Replaced(PathBuf),
+    #[error("the store must be opened again: {0}")]
+    MustReopen(&'static str),
+    #[error("the store failed: {0}")]
+    Io(io::Error),
     #[error("the store failed: {0}")]
     Lmdb(String),
     #[error("this store is a read-only replica; make the change on the primary, {0}")]
@@ -55,28 +86,17 @@ impl Error {
         move |cause| Self::File { path: path.into(), cause }
     }
 
+    /// As [`Self::file`], for a file that is being opened for writing.
+    pub(crate) fn opening(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |cause| match cause.kind() {
+            io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem => {
+                Self::NoAccess { path: path.into(), cause }
+            }
+            _ => Self::File { path: path.into(), cause },
+        }
+    }
+
     pub(crate) fn damaged(cause: impl ToString) -> Self {
         Self::Damaged(cause.to_string())
-    }
-}
-
-impl From<heed::Error> for Error {
-    fn from(error: heed::Error) -> Self {
-        use MdbError::*;
-        match error {
-            heed::Error::Mdb(
-                Corrupted | PageNotFound | Invalid | VersionMismatch | Incompatible,
-            ) => Self::damaged(error),
-            heed::Error::Mdb(MapFull | MapResized) => Self::Lmdb(
-                "it does not fit in this process's address space; raise `ulimit -v`".into(),
-            ),
-            // LMDB reports a short write as an I/O error.
-            heed::Error::Io(cause)
-                if cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error()) =>
-            {
-                Self::Lmdb(format!("{cause}; is the disk full?"))
-            }
-            _ => Self::Lmdb(error.to_string()),
-        }
     }
 }

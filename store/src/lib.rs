@@ -6,42 +6,51 @@
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
+mod check;
 mod counters;
 mod error;
 mod events;
+mod files;
+mod kept;
+mod lmdb;
 mod load;
 mod lockout;
 mod log;
 mod open;
+mod rebuild;
 mod role;
 mod row;
+mod salvage;
 mod sharing;
+mod side_file;
 mod snapshot;
 mod state;
+mod sums;
+mod tables;
 mod transaction;
 mod verify;
 mod watch;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
 
-use heed::types::Bytes;
-use heed::{Env, WithoutTls};
-use kreplica_iprop::Kind;
-
+pub use check::{request_check, take_check_request};
 pub use error::{Error, Result};
 pub use events::Cursor;
+pub use lmdb::{Order, exit_on_fault};
 pub use load::{Extent, Guard, LoadOptions, LoadReport};
 pub use lockout::Reach;
 pub use log::Backlog;
+pub use rebuild::Rebuild;
 pub use role::Role;
-pub use snapshot::{Order, Snapshot};
+pub use salvage::Salvage;
+pub use snapshot::Snapshot;
 pub use state::State;
 pub use transaction::{Author, Outcome, Overwrite, Transaction};
 pub use watch::Watch;
 
-use crate::counters::CountersFile;
 use crate::events::EventsFile;
+use crate::files::Files;
 
 /// The longest name of a principal or policy, in bytes. LMDB's keys allow little more.
 pub const MAX_NAME_BYTES: usize = 1900;
@@ -50,35 +59,13 @@ pub const MAX_NAME_BYTES: usize = 1900;
 ///
 /// It does not survive `fork`: the child must drop every clone and open it again.
 #[derive(Clone)]
-pub struct Store(Arc<Files>);
+pub struct Store(Arc<Opened>);
 
-struct Files {
+struct Opened {
     database_name: PathBuf,
-    env: Env<WithoutTls>,
-    /// The LMDB file's inode, by which its replacement is noticed.
-    inode: u64,
-    tables: Tables,
-    counters: CountersFile,
+    /// They change when this process replaces a damaged store.
+    files: RwLock<Arc<Files>>,
     events: EventsFile,
-}
-
-type Table = heed::Database<'static, Bytes, Bytes>;
-
-#[derive(Clone, Copy)]
-struct Tables {
-    meta: Table,
-    principals: Table,
-    policies: Table,
-    log: Table,
-}
-
-impl Tables {
-    fn of(&self, kind: Kind) -> Table {
-        match kind {
-            Kind::Principal => self.principals,
-            Kind::Policy => self.policies,
-        }
-    }
 }
 
 impl Store {
@@ -90,6 +77,10 @@ impl Store {
     /// The store's role and position, as last committed.
     pub fn state(&self) -> Result<State> {
         Ok(self.snapshot()?.state().clone())
+    }
+
+    fn files(&self) -> Arc<Files> {
+        self.0.files.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }
 

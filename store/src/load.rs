@@ -5,7 +5,6 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
-use std::ops::Bound;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::Duration;
@@ -13,9 +12,10 @@ use std::time::Duration;
 use kreplica_dump::{Escaped, PolicyName, Reader, Record};
 use kreplica_iprop::{Kind, LocalState, Name, Replicated};
 
+use crate::lmdb::{Image, Order, Place};
 use crate::row::Row;
-use crate::transaction::Place;
-use crate::{Error, Outcome, Overwrite, Result, Transaction};
+use crate::transaction::stored;
+use crate::{Error, Outcome, Overwrite, Result, Transaction, snapshot, tables};
 
 const BATCH_RECORDS: usize = 2048;
 const BATCH_BYTES: usize = 1 << 20;
@@ -83,7 +83,7 @@ struct Staged {
 }
 
 impl Transaction<'_> {
-    /// Brings the store into line with a dump.
+    /// Brings the store into line with a dump. No record may have been changed before it.
     pub fn load(
         &mut self,
         reader: &mut Reader<'_>,
@@ -99,11 +99,14 @@ impl Transaction<'_> {
         if !self.state.has_data() {
             self.log.restart(&self.state);
         }
-        let realm = self.store.read_realm(&self.txn)?;
+        if options.extent != Extent::Update {
+            // Damage could hide a record from the comparison, which would then leave it in place.
+            self.prove_records()?;
+        }
         let mut comparison = Comparison::new(self, reader.file(), options)?;
         // Opened anew, not duplicated: the kernel reports a write error once to each opening, and
         // the commit must hear of it.
-        let path = self.store.0.env.path();
+        let path = self.files.database.path();
         let data_file = File::open(path).map_err(Error::file(path))?;
         let policies_named = thread::scope(|scope| {
             let (full, filled) = mpsc::sync_channel(4);
@@ -119,11 +122,11 @@ impl Transaction<'_> {
             parser.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         })?;
         if let Extent::Full(guard) = options.extent {
-            comparison.check(self, guard, realm)?;
+            comparison.check(&self.writer.base, guard)?;
             Kind::ALL.into_iter().try_for_each(|kind| comparison.sweep(self, kind))?;
         }
         for name in policies_named {
-            if self.store.read_row(&self.txn, Kind::Policy, name.as_bytes())?.is_none() {
+            if stored(&mut self.writer, Kind::Policy, name.as_bytes())?.is_none() {
                 comparison.report.missing_policies.push(name);
             }
         }
@@ -192,9 +195,8 @@ struct Comparison {
 impl Comparison {
     fn new(transaction: &Transaction<'_>, file: &str, options: LoadOptions) -> Result<Self> {
         let table = |kind| -> Result<_> {
-            let table = transaction.store.0.tables.of(kind);
-            let last = table.last(&transaction.txn)?.map(|(name, _)| name.to_vec());
-            Ok((last.unwrap_or_default(), table.len(&transaction.txn)?))
+            let last = transaction.writer.last_key(tables::of(kind))?;
+            Ok((last.unwrap_or_default().to_vec(), transaction.count(kind)?))
         };
         let first_new_slot = transaction.state.next_slot;
         Ok(Self {
@@ -249,37 +251,32 @@ impl Comparison {
         Ok(())
     }
 
-    /// `realm` is that of the master key from before the load.
-    fn check(
-        &self,
-        transaction: &Transaction<'_>,
-        guard: Guard,
-        realm: Option<Vec<u8>>,
-    ) -> Result<()> {
+    /// `before` is the store as the load found it.
+    fn check(&self, before: &Image, guard: Guard) -> Result<()> {
         let mut lacking = Vec::new();
-        if let Some(realm) = realm.filter(|_| guard != Guard::None) {
-            for name in
-                [[b"K/M@", &realm[..]].concat(), [b"krbtgt/", &realm[..], b"@", &realm].concat()]
-            {
-                let row = transaction.store.read_row(&transaction.txn, Kind::Principal, &name)?;
-                if row.is_some_and(|row| !self.has_seen(row.header.slot)) {
+        if let Some(realm) = snapshot::realm(before)?.filter(|_| guard != Guard::None) {
+            let master_key = [b"K/M@", &realm[..]].concat();
+            let krbtgt = [b"krbtgt/", &realm[..], b"@", &realm].concat();
+            for name in [master_key, krbtgt] {
+                let is_named = |value: &[u8]| self.is_named(&name, value);
+                if before.get(&tables::PRINCIPALS, &name, is_named)? == Some(false) {
                     lacking.push(Escaped(&name).to_string());
                 }
             }
         }
         let unnamed = self.tables[Kind::Principal as usize].1;
-        let before = self.principals_before;
         let what = if !lacking.is_empty() {
             lacking.join(" and ")
-        } else if guard == Guard::Realm && unnamed * 2 > before {
-            let mut name = None;
-            for _ in 0..unnamed.min(3) {
-                let next = self.next_unnamed(transaction, Kind::Principal, name.as_ref())?;
-                lacking.push(next.to_string());
-                name = Some(next);
-            }
+        } else if guard == Guard::Realm && unnamed * 2 > self.principals_before {
+            self.for_each_unnamed(before, Kind::Principal, |name| {
+                if lacking.len() < 3 {
+                    lacking.push(name.to_string());
+                }
+                Ok(())
+            })?;
             format!(
-                "{unnamed} of the {before} principals ({}{})",
+                "{unnamed} of the {} principals ({}{})",
+                self.principals_before,
                 lacking.join(", "),
                 if unnamed > 3 { ", ..." } else { "" }
             )
@@ -291,35 +288,30 @@ impl Comparison {
 
     /// Removes the stored records that the dump did not name.
     fn sweep(&mut self, transaction: &mut Transaction<'_>, kind: Kind) -> Result<()> {
-        let mut previous = None;
-        for _ in 0..self.tables[kind as usize].1 {
-            let name = self.next_unnamed(transaction, kind, previous.as_ref())?;
-            transaction.delete(&name)?;
-            self.report.removed += 1;
-            previous = Some(name);
+        let unnamed = self.tables[kind as usize].1;
+        if unnamed > 0 {
+            let before = transaction.writer.base.clone();
+            self.for_each_unnamed(&before, kind, |name| transaction.delete(&name).map(drop))?;
+            self.report.removed += unnamed;
         }
         Ok(())
     }
 
-    fn next_unnamed(
+    fn for_each_unnamed(
         &self,
-        transaction: &Transaction<'_>,
+        before: &Image,
         kind: Kind,
-        after: Option<&Name>,
-    ) -> Result<Name> {
-        let start = after.map_or(Bound::Unbounded, |name| Bound::Excluded(name.as_bytes()));
-        for entry in transaction
-            .store
-            .0
-            .tables
-            .of(kind)
-            .range(&transaction.txn, &(start, Bound::Unbounded))?
-        {
-            let (name, value) = entry?;
-            if !self.has_seen(Row::decode(name, value)?.header.slot) {
-                return Name::parse(kind, name).map_err(Error::damaged);
+        mut visit: impl FnMut(Name) -> Result<()>,
+    ) -> Result<()> {
+        before.for_each(&[tables::of(kind)], Order::Ascending, |_, name, value| {
+            if self.is_named(name, value)? {
+                return Ok(());
             }
-        }
-        Err(Error::damaged("it holds fewer records than it counts"))
+            visit(Name::parse(kind, name).map_err(Error::damaged)?)
+        })
+    }
+
+    fn is_named(&self, name: &[u8], value: &[u8]) -> Result<bool> {
+        Ok(self.has_seen(Row::decode(name, value)?.header.slot))
     }
 }

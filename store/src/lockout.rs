@@ -3,7 +3,7 @@
 //! If the shared events cannot be read or written, a KDC goes on with its own counters alone.
 
 use kreplica_dump::{Counters, Principal, PrincipalName, Record, Timestamp, TlData};
-use kreplica_iprop::{Kind, Name};
+use kreplica_iprop::Name;
 use kreplica_lockout::{Account, Attempt, Events, Lock, Mode, Stamp, Switches, View};
 
 use crate::{Author, Overwrite, Result, Role, Snapshot, Store};
@@ -137,7 +137,7 @@ impl Store {
 
     /// Forces recorded logins to disk. Recording one does not wait for that.
     pub fn sync_counters(&self) -> Result<()> {
-        self.check_in_place().and_then(|()| self.0.counters.sync())
+        self.check_in_place().and_then(|()| self.files().counters.sync())
     }
 
     fn announce_unlock_if(
@@ -161,7 +161,7 @@ impl Store {
         name: &PrincipalName,
         act: impl FnOnce(&mut View<'_>) -> Counters,
     ) -> Result<()> {
-        let file = self.0.events.current()?;
+        let file = self.events()?;
         let mut edit = file.edit()?;
         let events = edit.get(name)?;
         snapshot.act(&mut edit, name, events, act)?;
@@ -181,7 +181,7 @@ impl Snapshot {
         if self.state().sharing.mode == Mode::None {
             return Ok(None);
         }
-        self.view_with(principal, self.store.0.events.current()?.get(&principal.name)?).map(Some)
+        self.view_with(principal, self.store.events()?.get(&principal.name)?).map(Some)
     }
 
     pub(crate) fn view_with(&self, principal: &Principal, events: Events) -> Result<View<'_>> {
@@ -198,8 +198,9 @@ impl Snapshot {
         name: &PrincipalName,
         change: impl FnOnce(Counters) -> Counters,
     ) -> Result<Option<Counters>> {
-        let row = self.store.read_row(&self.txn, Kind::Principal, name.as_bytes())?;
-        row.map(|row| self.store.0.counters.update(name.as_bytes(), &row.header, change))
+        let header = self.row_header(name)?;
+        header
+            .map(|header| self.files.counters.update(name.as_bytes(), &header, change))
             .transpose()
     }
 }

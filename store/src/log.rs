@@ -1,12 +1,13 @@
 //! The update log: entries keyed by serial, with no gaps from the floor to the head.
 
-use heed::{PutFlags, RoTxn, RwTxn};
 use kreplica_dump::{Position, Serial};
 use kreplica_iprop::{Change, History, ResyncReason, Update, proto};
 use prost::Message;
 
-use crate::row::{seal, unseal};
-use crate::{Error, Result, Snapshot, State, Table};
+use crate::lmdb::{Place, Writer};
+use crate::row::{seal, without_seal};
+use crate::tables::LOG;
+use crate::{Error, Result, Snapshot, State};
 
 /// What the log has for a replica at some position.
 #[derive(Debug)]
@@ -20,15 +21,15 @@ pub enum Backlog {
 impl Snapshot {
     /// The updates after `position`, stopping once they come to `max_bytes`.
     pub fn updates_after(&self, position: Position, max_bytes: usize) -> Result<Backlog> {
-        let (log, history) = (self.store.0.tables.log, self.state().history);
-        let logged = read(log, &self.txn, position.serial)?.and_then(|(entry, _)| entry.position);
+        let history = self.state().history;
+        let logged = self.entry(position.serial)?.and_then(|(entry, _)| entry.position);
         if let Err(reason) = history.check(position, logged.map(Position::from)) {
             return Ok(Backlog::Resync(reason));
         }
         let (mut updates, mut bytes, mut serial) = (Vec::new(), 0, position.serial);
         while serial < history.head.serial && bytes < max_bytes {
             serial.0 += 1;
-            let (entry, size) = read(log, &self.txn, serial)?.ok_or_else(gap)?;
+            let (entry, size) = self.entry(serial)?.ok_or_else(gap)?;
             bytes += size as usize;
             updates.push(entry.try_into().map_err(Error::damaged)?);
         }
@@ -37,14 +38,17 @@ impl Snapshot {
 
     /// The entry with a serial, if the log still has it.
     pub fn update(&self, serial: Serial) -> Result<Option<Update>> {
-        let entry = read(self.store.0.tables.log, &self.txn, serial)?;
+        let entry = self.entry(serial)?;
         entry.map(|(entry, _)| entry.try_into().map_err(Error::damaged)).transpose()
+    }
+
+    fn entry(&self, serial: Serial) -> Result<Option<(proto::Update, u64)>> {
+        self.image().get(&LOG, &serial.0.to_be_bytes(), decode)
     }
 }
 
 /// Adds one transaction's entries.
 pub(crate) struct LogWriter {
-    table: Table,
     /// The time of every entry of this transaction.
     time: Position,
     /// Held back until it is known whether it ends the transaction.
@@ -57,9 +61,8 @@ pub(crate) struct LogWriter {
 }
 
 impl LogWriter {
-    pub fn new(table: Table) -> Self {
+    pub fn new() -> Self {
         Self {
-            table,
             time: Position::now(Serial(0)),
             pending: None,
             written: 0,
@@ -82,7 +85,7 @@ impl LogWriter {
     /// Gives a change that was made here the next serial.
     pub fn record(
         &mut self,
-        txn: &mut RwTxn<'_>,
+        writer: &mut Writer,
         state: &mut State,
         removes_value: bool,
         change: impl FnOnce() -> Change,
@@ -91,7 +94,7 @@ impl LogWriter {
             return Ok(());
         }
         if let Some(update) = self.pending.take() {
-            self.append(txn, state, &update)?;
+            self.append(writer, state, &update)?;
         }
         match state.history.head.serial.0.checked_add(1) {
             Some(serial) if self.written <= state.log_limit && state.has_data() => {
@@ -112,7 +115,7 @@ impl LogWriter {
     /// Adds an entry that has its position already.
     pub fn append(
         &mut self,
-        txn: &mut RwTxn<'_>,
+        writer: &mut Writer,
         state: &mut State,
         update: &Update,
     ) -> Result<()> {
@@ -122,7 +125,7 @@ impl LogWriter {
         }
         let (key, mut value) = (got.to_be_bytes(), proto::Update::from(update).encode_to_vec());
         seal(&key, &mut value);
-        self.table.put_with_flags(txn, PutFlags::APPEND, &key, &value)?;
+        writer.put(&LOG, &key, &value, Place::Last)?;
         self.written += value.len() as u64;
         state.log_bytes += value.len() as u64;
         state.history.head = update.position;
@@ -130,18 +133,18 @@ impl LogWriter {
     }
 
     /// Ends the transaction's entries, and drops the oldest ones if the log is past its limit.
-    pub fn finish(mut self, txn: &mut RwTxn<'_>, state: &mut State) -> Result<()> {
+    pub fn finish(mut self, writer: &mut Writer, state: &mut State) -> Result<()> {
         if let Some(position) = self.restart {
             (state.history, state.log_bytes) = (History { floor: position, head: position }, 0);
-            return Ok(self.table.clear(txn)?);
+            return writer.clear(&LOG);
         }
         if let Some(update) = self.pending.take() {
-            self.append(txn, state, &Update { ends_commit: true, ..update })?;
+            self.append(writer, state, &Update { ends_commit: true, ..update })?;
         }
         while state.log_bytes > state.log_limit && state.history.floor != state.history.head {
-            let oldest = Serial(state.history.floor.serial.0.wrapping_add(1));
-            let (entry, size) = read(self.table, txn, oldest)?.ok_or_else(gap)?;
-            self.table.delete(txn, &oldest.0.to_be_bytes())?;
+            let oldest = state.history.floor.serial.0.wrapping_add(1).to_be_bytes();
+            let (entry, size) = decode(writer.get(&LOG, &oldest)?.ok_or_else(gap)?)?;
+            writer.delete(&LOG, &oldest)?;
             state.log_bytes = state.log_bytes.saturating_sub(size);
             state.history.floor = entry.position.ok_or_else(gap)?.into();
         }
@@ -150,11 +153,9 @@ impl LogWriter {
 }
 
 /// An entry and its size.
-fn read(log: Table, txn: &RoTxn<'_>, serial: Serial) -> Result<Option<(proto::Update, u64)>> {
-    let key = serial.0.to_be_bytes();
-    let Some(value) = log.get(txn, &key)? else { return Ok(None) };
-    let entry = proto::Update::decode(unseal(&key, value)?).map_err(Error::damaged)?;
-    Ok(Some((entry, value.len() as u64)))
+fn decode(sealed: &[u8]) -> Result<(proto::Update, u64)> {
+    let entry = proto::Update::decode(without_seal(sealed)).map_err(Error::damaged)?;
+    Ok((entry, sealed.len() as u64))
 }
 
 fn gap() -> Error {

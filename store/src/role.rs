@@ -82,7 +82,12 @@ impl Store {
     }
 
     /// Sets the role that `choose` gives.
-    pub fn change_role(&self, choose: impl FnOnce(&State) -> Result<Role>) -> Result<()> {
+    pub fn change_role(&self, choose: impl Fn(&State) -> Result<Role>) -> Result<()> {
+        // A daemon must be able to start on a store that is too damaged to be written.
+        let state = self.state()?;
+        if choose(&state)? == state.role && state.mit_position.is_none() {
+            return Ok(());
+        }
         let mut transaction = self.begin(Author::Local)?;
         transaction.state.role = choose(&transaction.state)?;
         transaction.state.mit_position = None;

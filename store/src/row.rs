@@ -22,10 +22,10 @@ pub(crate) struct Row<'a> {
 }
 
 impl<'a> Row<'a> {
+    /// `value` has passed its checksum already, as everything has that a table gives out.
     pub fn decode(name: &[u8], value: &'a [u8]) -> Result<Self> {
         let too_short = || Error::damaged(format_args!("{} is too short", Escaped(name)));
-        let (header, rest) =
-            unseal(name, value)?.split_first_chunk::<24>().ok_or_else(too_short)?;
+        let (header, rest) = without_seal(value).split_first_chunk::<24>().ok_or_else(too_short)?;
         let [slot, generation, success, failed, count, tagged_length] = words(header);
         let (tagged, body) = rest.split_at_checked(tagged_length as usize).ok_or_else(too_short)?;
         let baseline = counters([success, failed, count]);
@@ -63,11 +63,21 @@ pub(crate) fn seal(key: &[u8], value: &mut Vec<u8>) {
     value.extend_from_slice(&checksum(key, value).to_le_bytes());
 }
 
-pub(crate) fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Result<&'a [u8]> {
-    match sealed.split_last_chunk() {
-        Some((value, sum)) if u32::from_le_bytes(*sum) == checksum(key, value) => Ok(value),
-        _ => Err(Error::damaged("an entry fails its checksum")),
-    }
+pub(crate) fn is_sealed(key: &[u8], sealed: &[u8]) -> bool {
+    sealed.len() >= 4 && seal_of(sealed) == checksum(key, without_seal(sealed))
+}
+
+/// The value, if it passes its checksum.
+pub(crate) fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Option<&'a [u8]> {
+    is_sealed(key, sealed).then(|| without_seal(sealed))
+}
+
+pub(crate) fn without_seal(sealed: &[u8]) -> &[u8] {
+    &sealed[..sealed.len().saturating_sub(4)]
+}
+
+pub(crate) fn seal_of(sealed: &[u8]) -> u32 {
+    sealed.last_chunk().copied().map_or(0, u32::from_le_bytes)
 }
 
 pub(crate) fn checksum(key: &[u8], value: &[u8]) -> u32 {

@@ -43,7 +43,8 @@ impl Store {
         if (old.mode, new.mode) == (Mode::Locks, Mode::Failures) {
             // Counts that were never meant to be added up could lock an account at once.
             self.visit_events(|snapshot, edit, name| {
-                snapshot.act(edit, name, edit.get(name)?, |view| view.reset())
+                let events = edit.get(name)?;
+                snapshot.act(edit, name, events, |view| view.reset())
             })?;
         }
         let mut transaction = self.begin(Author::Local)?;
@@ -63,13 +64,14 @@ impl Store {
     /// On a replica of a stock primary, turns the unlocks that have come in records into events.
     pub fn announce_recorded_unlocks(&self) -> Result<()> {
         self.visit_events(|snapshot, edit, name| {
-            snapshot.act(edit, name, edit.get(name)?, |view| view.settled_counters())
+            let events = edit.get(name)?;
+            snapshot.act(edit, name, events, |view| view.settled_counters())
         })
     }
 
     /// Starts watching for changes to the events by any process.
     pub fn watch_events(&self) -> Result<Watch> {
-        self.0.events.current().map(|_| Watch::new(self.0.events.path()))
+        self.events().map(|_| Watch::new(self.0.events.path()))
     }
 
     /// Some of the accounts whose events changed after `cursor`, which moves past them.
@@ -78,12 +80,12 @@ impl Store {
         cursor: &mut Cursor,
         most: usize,
     ) -> Result<Vec<(PrincipalName, Events)>> {
-        self.0.events.current()?.changes_after(cursor, most)
+        self.events()?.changes_after(cursor, most)
     }
 
     /// Takes in events from another host, and clears the counts that they outdate.
     pub fn merge_events(&self, accounts: &[(PrincipalName, Events)]) -> Result<()> {
-        let file = self.0.events.current()?;
+        let file = self.events()?;
         for batch in accounts.chunks(BATCH) {
             let (mut edit, snapshot) = (file.edit()?, self.snapshot()?);
             for (name, news) in batch {
@@ -117,7 +119,8 @@ impl Store {
         revise: impl Fn(&Snapshot, &PrincipalName, Events) -> Result<Events>,
     ) -> Result<()> {
         self.visit_events(|snapshot, edit, name| {
-            edit.set(name, &revise(snapshot, name, edit.get(name)?)?)
+            let revised = revise(snapshot, name, edit.get(name)?)?;
+            edit.set(name, &revised)
         })
     }
 
@@ -127,7 +130,7 @@ impl Store {
         &self,
         visit: impl Fn(&Snapshot, &mut Edit<'_>, &PrincipalName) -> Result<()>,
     ) -> Result<()> {
-        let (file, mut cursor) = (self.0.events.current()?, Cursor::default());
+        let (file, mut cursor) = (self.events()?, Cursor::default());
         loop {
             let batch = file.changes_after(&mut cursor, BATCH)?;
             let (mut edit, snapshot) = (file.edit()?, self.snapshot()?);

@@ -1,37 +1,34 @@
 use std::io::Write;
+use std::sync::Arc;
 
-use heed::{RoTxn, WithoutTls};
-use kreplica_dump::{Counters, Format, Header, Losses, Patterns, Policy, PolicyName};
+use kreplica_dump::{Counters, Escaped, Format, Header, Losses, Patterns, Policy, PolicyName};
 use kreplica_dump::{Principal, PrincipalName, Record, Writer};
 use kreplica_iprop::{Kind, Name, merge_into};
 
-use crate::row::Row;
-use crate::{Error, MAX_NAME_BYTES, Result, State, Store};
+use crate::counters::Scan;
+use crate::files::Files;
+use crate::lmdb::{Image, Order, Reader};
+use crate::row::{Row, RowHeader};
+use crate::tables::{self, PRINCIPALS};
+use crate::{Error, Result, Role, State, Store, sums};
 
 /// One committed state of a store. It delays no writer, but the file cannot reuse the pages that
 /// it sees, so it should not be kept for long.
 ///
 /// Counters are not part of it: they are read as they are at the moment.
 pub struct Snapshot {
-    pub(crate) txn: RoTxn<'static, WithoutTls>,
+    pub(crate) reader: Reader,
+    pub(crate) files: Arc<Files>,
     pub(crate) store: Store,
     state: State,
-}
-
-/// The direction of a walk, by the bytes of the names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Order {
-    /// The order of a dump.
-    Ascending,
-    /// The reverse.
-    Descending,
 }
 
 impl Store {
     /// The state as last committed.
     pub fn snapshot(&self) -> Result<Snapshot> {
-        let txn = self.0.env.clone().static_read_txn()?;
-        Ok(Snapshot { state: State::read(&self.0.tables, &txn)?, txn, store: self.clone() })
+        let files = self.files();
+        let reader = files.database.read()?;
+        Ok(Snapshot { state: State::read(&reader.image)?, reader, files, store: self.clone() })
     }
 }
 
@@ -41,14 +38,25 @@ impl Snapshot {
         &self.state
     }
 
+    /// Fails on a replica that waits for its data, where finding no record would mean nothing. It
+    /// fails too while the store is being replaced, because a login counted now would be forgotten.
+    pub fn require_data(self) -> Result<Self> {
+        if self.files.database.is_being_replaced()? {
+            return Err(Error::BeingReplaced);
+        }
+        let is_waiting = matches!(self.state.role, Role::Replica { .. }) && !self.state.has_data();
+        if is_waiting { Err(Error::NoData) } else { Ok(self) }
+    }
+
     /// How many principals or policies there are.
     pub fn count(&self, kind: Kind) -> Result<u64> {
-        Ok(self.store.0.tables.of(kind).len(&self.txn)?)
+        Ok(self.image().count(tables::of(kind)))
     }
 
     /// A record, with its local state.
     pub fn get(&self, name: &Name) -> Result<Option<Record>> {
-        self.store.read_record(&self.txn, name)
+        self.image()
+            .get(tables::of(name.kind()), name.as_bytes(), |value| self.files.record(name, value))
     }
 
     /// A principal, with its local state.
@@ -66,13 +74,18 @@ impl Snapshot {
 
     /// The realm of the master key principal `K/M`, as names spell it.
     pub fn realm(&self) -> Result<Option<Vec<u8>>> {
-        self.store.read_realm(&self.txn)
+        realm(self.image())
     }
 
     /// The names of the principals that start with `prefix`.
     pub fn principals_starting_with(&self, prefix: &[u8]) -> Result<Vec<PrincipalName>> {
-        let entries = self.store.0.tables.principals.prefix_iter(&self.txn, prefix)?;
-        entries.map(|entry| PrincipalName::parse(entry?.0).map_err(Error::damaged)).collect()
+        let mut names = Vec::new();
+        let mut previous = prefix.to_vec();
+        while let Some(name) = next_starting_with(self.image(), prefix, &previous)? {
+            names.push(PrincipalName::parse(&name).map_err(Error::damaged)?);
+            previous = name;
+        }
+        Ok(names)
     }
 
     /// The record that follows `previous` in a walk, or the first.
@@ -82,19 +95,13 @@ impl Snapshot {
         order: Order,
         previous: Option<&Name>,
     ) -> Result<Option<Record>> {
-        let (table, txn) = (self.store.0.tables.of(kind), &self.txn);
-        let entry = match (order, previous.map(Name::as_bytes)) {
-            (Order::Ascending, None) => table.first(txn),
-            (Order::Ascending, Some(name)) => table.get_greater_than(txn, name),
-            (Order::Descending, None) => table.last(txn),
-            (Order::Descending, Some(name)) => table.get_lower_than(txn, name),
-        };
-        entry?.map_or(Ok(None), |(name, _)| {
-            self.get(&Name::parse(kind, name).map_err(Error::damaged)?)
-        })
+        let entry = self.image().next(tables::of(kind), order, previous.map(Name::as_bytes))?;
+        let Some((name, value)) = entry else { return Ok(None) };
+        self.files.record(&Name::parse(kind, &name).map_err(Error::damaged)?, &value).map(Some)
     }
 
-    /// Lends each record of a kind, with its local state, to `visit`.
+    /// Lends each record of a kind, with its local state, to `visit`. Success proves that it was
+    /// given each of them once, in order.
     pub fn for_each<E: From<Error>>(
         &self,
         kind: Kind,
@@ -135,34 +142,37 @@ impl Snapshot {
         part: Part,
         mut visit: impl FnMut(&Record) -> Result<(), E>,
     ) -> Result<(), E> {
-        let table = self.store.0.tables.of(kind);
-        let entries: Box<dyn Iterator<Item = _>> = match order {
-            Order::Ascending => Box::new(table.iter(&self.txn).map_err(Error::from)?),
-            Order::Descending => Box::new(table.rev_iter(&self.txn).map_err(Error::from)?),
-        };
-        let mut counters = self.store.0.counters.scan();
+        let mut counters = Scan::default();
         let mut record = Name::default().blank_record();
-        let mut visited = 0;
-        for entry in entries {
-            let (name, value) = entry.map_err(Error::from)?;
+        sums::prove(self.image(), kind, order, |name, value| {
             let row = Row::decode(name, value)?;
+            let unfit = |cause: &dyn std::fmt::Display| {
+                Error::damaged(format_args!("{} cannot be read: {cause}", Escaped(name)))
+            };
             match (kind, &mut record) {
                 (Kind::Principal, Record::Principal(principal)) => principal.name.assign(name),
                 _ => Name::parse(kind, name).map(|name| record = name.blank_record()),
             }
-            .map_err(Error::damaged)?;
+            .map_err(|cause| unfit(&cause))?;
             let (counters, tagged) = match part {
-                Part::Whole => (counters.get(name, &row.header)?.counters, row.tagged),
+                Part::Whole => {
+                    (counters.get(&self.files.counters, name, &row.header)?.counters, row.tagged)
+                }
                 Part::Replicated => (Counters::default(), &[][..]),
             };
-            merge_into(&mut record, row.body, counters, tagged).map_err(Error::damaged)?;
-            visit(&record)?;
-            visited += 1;
-        }
-        if visited != self.count(kind)? {
-            return Err(Error::damaged("it holds fewer or more records than it counts").into());
-        }
-        Ok(())
+            merge_into(&mut record, row.body, counters, tagged).map_err(|cause| unfit(&cause))?;
+            visit(&record)
+        })
+        .map(drop)
+    }
+
+    pub(crate) fn image(&self) -> &Image {
+        &self.reader.image
+    }
+
+    pub(crate) fn row_header(&self, name: &PrincipalName) -> Result<Option<RowHeader>> {
+        let name = name.as_bytes();
+        self.image().get(&PRINCIPALS, name, |value| Ok(Row::decode(name, value)?.header))
     }
 }
 
@@ -172,33 +182,14 @@ enum Part {
     Replicated,
 }
 
-impl Store {
-    pub(crate) fn read_row<'t>(
-        &self,
-        txn: &'t RoTxn<'_>,
-        kind: Kind,
-        name: &[u8],
-    ) -> Result<Option<Row<'t>>> {
-        if name.len() > MAX_NAME_BYTES {
-            return Ok(None);
-        }
-        self.0.tables.of(kind).get(txn, name)?.map(|value| Row::decode(name, value)).transpose()
-    }
+/// The realm of the master key principal.
+pub(crate) fn realm(image: &Image) -> Result<Option<Vec<u8>>> {
+    const PREFIX: &[u8] = b"K/M@";
+    let name = next_starting_with(image, PREFIX, PREFIX)?;
+    Ok(name.map(|name| name[PREFIX.len()..].to_vec()))
+}
 
-    pub(crate) fn read_realm(&self, txn: &RoTxn<'_>) -> Result<Option<Vec<u8>>> {
-        const PREFIX: &[u8] = b"K/M@";
-        let first = self.0.tables.principals.get_greater_than_or_equal_to(txn, PREFIX)?;
-        Ok(first.and_then(|(name, _)| name.strip_prefix(PREFIX)).map(<[u8]>::to_vec))
-    }
-
-    pub(crate) fn read_record(&self, txn: &RoTxn<'_>, name: &Name) -> Result<Option<Record>> {
-        let Some(row) = self.read_row(txn, name.kind(), name.as_bytes())? else { return Ok(None) };
-        let counters = match name {
-            Name::Principal(name) => self.0.counters.get(name.as_bytes(), &row.header).counters,
-            Name::Policy(_) => Counters::default(),
-        };
-        let mut record = name.clone().blank_record();
-        merge_into(&mut record, row.body, counters, row.tagged).map_err(Error::damaged)?;
-        Ok(Some(record))
-    }
+fn next_starting_with(image: &Image, prefix: &[u8], previous: &[u8]) -> Result<Option<Vec<u8>>> {
+    let next = image.next(&PRINCIPALS, Order::Ascending, Some(previous))?;
+    Ok(next.map(|(name, _)| name).filter(|name| name.starts_with(prefix)))
 }

@@ -1,13 +1,14 @@
 //! What a store knows about itself. It commits with the data.
 
-use heed::RoTxn;
 use kreplica_dump::Position;
 use kreplica_iprop::{History, lockout, proto};
 use kreplica_lockout::Sharing;
 use prost::Message;
 
-use crate::row::{seal, unseal};
-use crate::{Error, Result, Role, Tables};
+use crate::lmdb::Image;
+use crate::row::{seal, without_seal};
+use crate::tables::META;
+use crate::{Error, Result, Role};
 
 const DEFAULT_LOG_LIMIT: u64 = 256 << 20;
 
@@ -95,9 +96,13 @@ impl State {
         })
     }
 
-    pub(crate) fn read(tables: &Tables, txn: &RoTxn<'_>) -> Result<Self> {
-        let sealed = tables.meta.get(txn, Self::KEY)?.unwrap_or_default();
-        let stored = Stored::decode(unseal(Self::KEY, sealed)?).map_err(Error::damaged)?;
+    pub(crate) fn read(image: &Image) -> Result<Self> {
+        let state = image.get(&META, Self::KEY, Self::decode)?;
+        state.ok_or_else(|| Error::damaged("its role and position are missing"))
+    }
+
+    pub(crate) fn decode(sealed: &[u8]) -> Result<Self> {
+        let stored = Stored::decode(without_seal(sealed)).map_err(Error::damaged)?;
         Ok(Self {
             id: stored.id,
             role: match stored.upstream {

@@ -1,24 +1,35 @@
-use heed::{PutFlags, RwTxn};
+use std::marker::PhantomData;
+use std::sync::Arc;
+
 use kreplica_dump::{Counters, Escaped, Format, Position, Record};
 use kreplica_iprop::{Change, Kind, LocalState, Name, Replicated, Update};
 
 use crate::counters::Scan;
+use crate::files::Files;
+use crate::kept::Kept;
+use crate::lmdb::{Place, Writer};
 use crate::log::LogWriter;
-use crate::row::{Row, RowHeader};
-use crate::{Error, MAX_NAME_BYTES, Result, Role, State, Store, watch};
+use crate::row::{Row, RowHeader, seal_of};
+use crate::sums::Sums;
+use crate::tables::{self, META};
+use crate::{Error, MAX_NAME_BYTES, Result, Role, State, Store};
 
 /// Changes that commit together with their log entries, or not at all if it is dropped.
 ///
 /// It must end on the thread that began it. After an error, drop it.
 pub struct Transaction<'s> {
-    pub(crate) store: &'s Store,
-    pub(crate) txn: RwTxn<'s>,
+    pub(crate) writer: Writer,
+    pub(crate) files: Arc<Files>,
     pub(crate) state: State,
     pub(crate) log: LogWriter,
-    original: State,
+    /// `None` while they are not known, until a whole walk has found them.
+    pub(crate) sums: Option<Sums>,
+    pub(crate) kept: Kept,
+    original: (State, Option<Sums>),
     author: Author,
-    counters: Scan<'s>,
+    counters: Scan,
     value: Vec<u8>,
+    store: PhantomData<&'s Store>,
 }
 
 /// On whose behalf a transaction writes.
@@ -81,36 +92,36 @@ struct Written {
     removes_value: bool,
 }
 
-/// Whether a name is known to sort after every stored one, which saves a search and packs pages.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Place {
-    Anywhere,
-    Last,
-}
-
 impl Store {
     /// Begins a transaction, waiting for any other to end.
     pub fn begin(&self, author: Author) -> Result<Transaction<'_>> {
-        let txn = self.0.env.write_txn()?;
-        self.check_in_place()?;
-        let state = State::read(&self.0.tables, &txn)?;
-        if author == Author::Upstream && !matches!(state.role, Role::Replica { .. }) {
-            return Err(Error::NotReplica);
-        }
-        Ok(Transaction {
-            store: self,
-            txn,
-            original: state.clone(),
-            state,
-            log: LogWriter::new(self.0.tables.log),
-            author,
-            counters: self.0.counters.scan(),
-            value: Vec::new(),
-        })
+        Transaction::begin(self.files(), author)
     }
 }
 
 impl Transaction<'_> {
+    pub(crate) fn begin(files: Arc<Files>, author: Author) -> Result<Self> {
+        let writer = Writer::begin(&files.database)?;
+        let state = State::read(&writer.base)?;
+        if author == Author::Upstream && !matches!(state.role, Role::Replica { .. }) {
+            return Err(Error::NotReplica);
+        }
+        let sums = Sums::read(&writer.base)?;
+        Ok(Self {
+            kept: Kept::new(&writer.base)?,
+            writer,
+            files,
+            original: (state.clone(), sums),
+            state,
+            log: LogWriter::new(),
+            sums,
+            author,
+            counters: Scan::default(),
+            value: Vec::new(),
+            store: PhantomData,
+        })
+    }
+
     /// The role and position. The position moves when the transaction commits.
     pub fn state(&self) -> &State {
         &self.state
@@ -118,12 +129,13 @@ impl Transaction<'_> {
 
     /// How many principals or policies there are.
     pub fn count(&self, kind: Kind) -> Result<u64> {
-        Ok(self.store.0.tables.of(kind).len(&self.txn)?)
+        self.writer.count(tables::of(kind))
     }
 
     /// A record as this transaction sees it.
-    pub fn get(&self, name: &Name) -> Result<Option<Record>> {
-        self.store.read_record(&self.txn, name)
+    pub fn get(&mut self, name: &Name) -> Result<Option<Record>> {
+        let value = stored(&mut self.writer, name.kind(), name.as_bytes())?;
+        value.map(|value| self.files.record(name, value)).transpose()
     }
 
     /// Adds or replaces a record, and logs it if its replicated part changes.
@@ -146,7 +158,7 @@ impl Transaction<'_> {
     /// Applies the native upstream's next update, and logs it under the upstream's position.
     pub fn apply(&mut self, update: &Update) -> Result<()> {
         self.check_author()?;
-        self.log.append(&mut self.txn, &mut self.state, update)?;
+        self.log.append(&mut self.writer, &mut self.state, update)?;
         self.apply_unlogged(&update.change)
     }
 
@@ -183,16 +195,21 @@ impl Transaction<'_> {
 
     /// Makes the changes durable and visible, and gives the new state.
     pub fn commit(mut self) -> Result<State> {
-        self.log.finish(&mut self.txn, &mut self.state)?;
-        if self.state != self.original {
-            self.store.0.tables.meta.put(&mut self.txn, State::KEY, &self.state.encode())?;
+        self.log.finish(&mut self.writer, &mut self.state)?;
+        let (original_state, original_sums) = self.original;
+        if self.state != original_state {
+            self.writer.put(&META, State::KEY, &self.state.encode(), Place::Anywhere)?;
         }
-        self.txn.commit()?;
-        watch::announce(self.store.0.env.path());
+        if let Some(sums) = self.sums
+            && (self.writer.has_changes() || self.sums != original_sums)
+        {
+            sums.write(&mut self.writer)?;
+        }
+        self.writer.commit()?;
         Ok(self.state)
     }
 
-    /// Gives the record's slot too.
+    /// As [`Self::put`], for a record that is split already. It also gives the record's slot.
     pub(crate) fn put_parts(
         &mut self,
         replicated: &Replicated,
@@ -220,15 +237,25 @@ impl Transaction<'_> {
             let start = Escaped(&name[..60]).to_string();
             return Err(Error::NameTooLong { start, length: name.len() });
         }
-        let (old, flags) = match place {
-            Place::Anywhere => (self.store.read_row(&self.txn, kind, name)?, PutFlags::empty()),
-            Place::Last => (None, PutFlags::APPEND),
+        let returning = match kind {
+            Kind::Principal => self.kept.take(&mut self.writer, replicated)?,
+            Kind::Policy => None,
         };
+        let (local, overwrite) = match &returning {
+            Some(kept) if overwrite == Overwrite::NOTHING => (kept, Overwrite::ALL),
+            _ => (local, overwrite),
+        };
+        let old_value = match place {
+            Place::Anywhere => stored(&mut self.writer, kind, name)?,
+            Place::Last => None,
+        };
+        let old_seal = old_value.map(seal_of);
+        let old = old_value.map(|value| Row::decode(name, value)).transpose()?;
         let old_tagged = old.as_ref().map_or(&[][..], |old| old.tagged);
         let tagged = if overwrite.tagged { &local.tagged } else { old_tagged };
         let header = match &old {
             Some(old) if kind == Kind::Principal && overwrite.touches_counters() => {
-                let current = self.counters.get(name, &old.header)?;
+                let current = self.counters.get(&self.files.counters, name, &old.header)?;
                 match overwrite.counters(current.counters, local.counters) {
                     same if same == current.counters => old.header,
                     baseline => {
@@ -264,20 +291,39 @@ impl Transaction<'_> {
             .map_or(Ok(false), |old| replicated.removes_value_of(old.body))
             .map_err(Error::damaged)?;
         Row { header, tagged, body: replicated.body() }.encode(name, &mut self.value);
-        self.store.0.tables.of(kind).put_with_flags(&mut self.txn, flags, name, &self.value)?;
+        self.writer.put(tables::of(kind), name, &self.value, place)?;
+        if let Some(sums) = &mut self.sums {
+            sums.replace(kind, old_seal, Some(seal_of(&self.value)));
+        }
         Ok(Written { outcome, slot: header.slot, removes_value })
     }
 
     fn remove(&mut self, name: &Name) -> Result<bool> {
-        let table = self.store.0.tables.of(name.kind());
-        Ok(name.as_bytes().len() <= MAX_NAME_BYTES
-            && table.delete(&mut self.txn, name.as_bytes())?)
+        let kind = name.kind();
+        match stored(&mut self.writer, kind, name.as_bytes()) {
+            Ok(None) => return Ok(false),
+            Ok(Some(value)) => {
+                if let Some(sums) = &mut self.sums {
+                    sums.replace(kind, Some(seal_of(value)), None);
+                }
+                if self.author == Author::Upstream
+                    && let Record::Principal(principal) = self.files.record(name, value)?
+                {
+                    self.kept.add_removed(&mut self.writer, principal)?;
+                }
+            }
+            // An administrator may delete a record that fails its checksum. The deletion proves
+            // the pages around it, and fails if the damage is to those.
+            Err(Error::Damaged(_)) if self.author == Author::Local => self.sums = None,
+            Err(error) => return Err(error),
+        }
+        self.writer.delete(tables::of(kind), name.as_bytes())
     }
 
     /// Every change to replicated data passes here, or through `apply`.
     fn log_change(&mut self, removes_value: bool, change: impl FnOnce() -> Change) -> Result<()> {
         self.check_author()?;
-        self.log.record(&mut self.txn, &mut self.state, removes_value, change)
+        self.log.record(&mut self.writer, &mut self.state, removes_value, change)
     }
 
     /// Fails if this transaction may change only local state.
@@ -287,4 +333,16 @@ impl Transaction<'_> {
             _ => Ok(()),
         }
     }
+}
+
+/// A record's stored value, as a transaction sees it.
+pub(crate) fn stored<'w>(
+    writer: &'w mut Writer,
+    kind: Kind,
+    name: &[u8],
+) -> Result<Option<&'w [u8]>> {
+    if name.len() > MAX_NAME_BYTES {
+        return Ok(None);
+    }
+    writer.get(tables::of(kind), name)
 }

@@ -6,7 +6,7 @@ use kreplica_dump::Position;
 use kreplica_iprop::{Change, Kind, Name};
 
 use crate::row::Row;
-use crate::{Author, Backlog, Error, Result, Snapshot, Store};
+use crate::{Author, Backlog, Error, Order, Result, Snapshot, Store, sums};
 
 /// The most memory that a set of changed names may take.
 const MAX_NAMES_BYTES: usize = 16 << 20;
@@ -18,10 +18,9 @@ impl Snapshot {
         mut visit: impl FnMut(Kind, &[u8], &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
         for kind in Kind::ALL {
-            for entry in self.store.0.tables.of(kind).iter(&self.txn).map_err(Error::from)? {
-                let (name, value) = entry.map_err(Error::from)?;
-                visit(kind, name, Row::decode(name, value)?.body)?;
-            }
+            sums::prove(self.image(), kind, Order::Ascending, |name, value| {
+                visit(kind, name, Row::decode(name, value)?.body)
+            })?;
         }
         Ok(())
     }

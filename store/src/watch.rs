@@ -1,12 +1,11 @@
 //! Tells a daemon at once that another process has committed.
 //!
-//! A writer opens and closes the LMDB file after each commit, which inotify reports. LMDB's own
+//! A writer closes a descriptor of the LMDB file after each commit, which inotify reports. LMDB's own
 //! writes would not do: the last of them comes before the commit is visible. LMDB's locks are on
 //! its lock file, so closing this one drops none.
 
-use std::fs::File;
 use std::os::fd::OwnedFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -18,12 +17,15 @@ use crate::Store;
 const WAIT_WITHOUT_NOTICES: Duration = Duration::from_millis(20);
 
 /// Notices of commits by any process.
-pub struct Watch(Option<OwnedFd>);
+pub struct Watch {
+    path: PathBuf,
+    notices: Option<OwnedFd>,
+}
 
 impl Store {
     /// Starts watching for commits.
     pub fn watch(&self) -> Watch {
-        Watch::new(self.0.env.path())
+        Watch::new(self.files().database.path())
     }
 }
 
@@ -36,20 +38,18 @@ impl Watch {
                 "cannot watch for commits ({error}), so polling; raise fs.inotify.max_user_instances"
             );
         }
-        Self(notices.ok())
+        Self { path: path.into(), notices: notices.ok() }
     }
 
     /// Returns after a commit, or after `longest`, or sooner. The caller then looks for itself.
     pub fn wait(&self, longest: Duration) {
-        let Some(notices) = &self.0 else { return std::thread::sleep(WAIT_WITHOUT_NOTICES) };
+        let Some(notices) = &self.notices else { return std::thread::sleep(WAIT_WITHOUT_NOTICES) };
         let timeout = Timespec::try_from(longest).ok();
         if poll(&mut [PollFd::new(notices, PollFlags::IN)], timeout.as_ref()) == Ok(1) {
             let _ = rustix::io::read(notices, &mut [0; 4096]);
+        } else {
+            // The silence may be that of a file that has been replaced. Then this watches the new one.
+            let _ = inotify::add_watch(notices, &self.path, WatchFlags::CLOSE_WRITE);
         }
     }
-}
-
-pub(crate) fn announce(path: &Path) {
-    // The commit stands either way; without the notice, it is found a moment later.
-    let _ = File::options().write(true).open(path);
 }

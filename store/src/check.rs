@@ -1,0 +1,75 @@
+//! Checking a whole store for damage.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use crate::lmdb::Order;
+use crate::sums::Sums;
+use crate::tables::{LOG, SCHEMA};
+use crate::{Author, Error, Result, Snapshot, Store, Transaction, file_path};
+
+impl Snapshot {
+    /// Reads every page and entry, and fails at the first that is damaged. It changes nothing.
+    pub fn check(&self) -> Result<()> {
+        self.reader.check_is_last()?;
+        let history = self.state().history;
+        let mut serial = history.floor.serial.0;
+        let broken_log = || Error::damaged("its log does not end at its position");
+        self.image().for_each(&SCHEMA, Order::Ascending, |table, key, _| {
+            if table.index == LOG.index {
+                serial = serial.wrapping_add(1);
+                if key != serial.to_be_bytes() {
+                    return Err(broken_log());
+                }
+            }
+            Ok(())
+        })?;
+        if serial != history.head.serial.0 {
+            return Err(broken_log());
+        }
+        Sums::find(self.image()).map(drop)
+    }
+}
+
+impl Store {
+    /// Checks the whole store, and does the upkeep that needs a sound one.
+    pub fn check(&self) -> Result<()> {
+        let snapshot = self.snapshot()?;
+        snapshot.check()?;
+        let lacks_sums = Sums::read(snapshot.image())?.is_none();
+        let expired = crate::kept::expired(snapshot.image())?;
+        drop(snapshot);
+        if lacks_sums || !expired.is_empty() {
+            let mut transaction = self.begin(Author::Local)?;
+            if lacks_sums {
+                transaction.prove_records()?;
+            }
+            crate::kept::remove(&mut transaction.writer, &expired)?;
+            transaction.commit()?;
+        }
+        Ok(())
+    }
+}
+
+impl Transaction<'_> {
+    /// Proves every record, before any is changed, and so learns their sums.
+    pub(crate) fn prove_records(&mut self) -> Result<()> {
+        self.sums = Some(Sums::find(&self.writer.base)?);
+        Ok(())
+    }
+}
+
+/// Asks the store's daemon to check it now, because this process has met damage.
+pub fn request_check(database_name: &Path) {
+    // If no daemon has ever run, there is no folder, and nobody to ask.
+    let _ = File::create_new(request_path(database_name));
+}
+
+/// Whether a check has been asked for since the last call.
+pub fn take_check_request(database_name: &Path) -> bool {
+    fs::remove_file(request_path(database_name)).is_ok()
+}
+
+fn request_path(database_name: &Path) -> PathBuf {
+    file_path(database_name, "-daemon").join("check-now")
+}

@@ -1,0 +1,155 @@
+//! A write transaction. LMDB makes the changes, but only to pages that have been proved sound:
+//! it would crash on others, or spread their damage.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use heed::{PutFlags, RwTxn};
+
+use super::database::Database;
+use super::environment::Handle;
+use super::free_list;
+use super::image::Image;
+use super::lock_file::WriteTurn;
+use super::signals::Writing;
+use super::table::Table;
+use super::tree::Order;
+use crate::{Error, Result};
+
+/// After so many changes, a transaction may reach any part of the free list.
+const SMALL_TRANSACTION: u64 = 16;
+
+/// Whether a key is known to sort after every stored one, which saves a search and packs pages.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Place {
+    Anywhere,
+    Last,
+}
+
+/// It must end on the thread that began it. Dropping it undoes its changes.
+pub(crate) struct Writer {
+    /// Borrows from `database`, and so comes before it.
+    txn: RwTxn<'static>,
+    database: Arc<Database>,
+    /// The commit that this one builds on.
+    pub base: Rc<Image>,
+    changes: u64,
+    /// The table and key that were proved last, since a put usually follows a get.
+    proved: (usize, Vec<u8>),
+    _writing: Writing,
+    /// Last, so that it ends once the commit is visible.
+    _turn: WriteTurn,
+}
+
+impl Writer {
+    /// Waits for any other write transaction to end.
+    pub fn begin(database: &Arc<Database>) -> Result<Self> {
+        let turn = WriteTurn::wait(database.path())?;
+        // With no daemon, nobody else frees the pages that a killed reader holds.
+        database.clear_stale_readers()?;
+        let (txn, header) = database.begin(&turn)?;
+        let base = Image::new(database.file.clone(), header, database.schema)?;
+        free_list::check_ends(&base.pages)?;
+        // SAFETY: the transaction borrows the environment inside `database`, which an `Arc` keeps
+        // in place. The writer holds that `Arc`, drops the transaction first, and never lends it out.
+        #[allow(unsafe_code)]
+        let txn = unsafe { std::mem::transmute::<RwTxn<'_>, RwTxn<'static>>(txn) };
+        Ok(Self {
+            txn,
+            database: database.clone(),
+            base: Rc::new(base),
+            changes: 0,
+            proved: (usize::MAX, Vec::new()),
+            _writing: Writing::begin(),
+            _turn: turn,
+        })
+    }
+
+    pub fn has_changes(&self) -> bool {
+        self.changes > 0
+    }
+
+    pub fn count(&self, table: &Table) -> Result<u64> {
+        self.handle(table).len(&self.txn).map_err(|error| self.database.failed(error))
+    }
+
+    pub fn get(&mut self, table: &'static Table, key: &[u8]) -> Result<Option<&[u8]>> {
+        self.prove(table, key)?;
+        self.handle(table).get(&self.txn, key).map_err(|error| self.database.failed(error))
+    }
+
+    pub fn last_key(&self, table: &'static Table) -> Result<Option<&[u8]>> {
+        self.base.next(table, Order::Descending, None)?;
+        let last = self.handle(table).last(&self.txn).map_err(|error| self.database.failed(error));
+        Ok(last?.map(|(key, _)| key))
+    }
+
+    pub fn put(
+        &mut self,
+        table: &'static Table,
+        key: &[u8],
+        value: &[u8],
+        place: Place,
+    ) -> Result<()> {
+        self.prove(table, key)?;
+        self.count_change()?;
+        let flags = match place {
+            Place::Anywhere => PutFlags::empty(),
+            Place::Last => PutFlags::APPEND,
+        };
+        let put = self.handle(table).put_with_flags(&mut self.txn, flags, key, value);
+        put.map_err(|error| self.database.failed(error))
+    }
+
+    /// False if there was no such key. The entry itself need not be sound, only the pages.
+    pub fn delete(&mut self, table: &'static Table, key: &[u8]) -> Result<bool> {
+        let tree = self.base.tree(table);
+        tree.prove_neighbours(key)?;
+        tree.prove_sibling_pages(key)?;
+        let deleted = self.handle(table).delete(&mut self.txn, key);
+        let existed = deleted.map_err(|error| self.database.failed(error))?;
+        if existed {
+            self.count_change()?;
+        }
+        Ok(existed)
+    }
+
+    pub fn clear(&mut self, table: &'static Table) -> Result<()> {
+        if self.count(table)? == 0 {
+            return Ok(());
+        }
+        self.base.for_each(&[table], Order::Ascending, |_, _, _| Ok::<_, Error>(()))?;
+        self.count_change()?;
+        self.handle(table).clear(&mut self.txn).map_err(|error| self.database.failed(error))
+    }
+
+    /// Makes the changes durable and visible.
+    pub fn commit(self) -> Result<()> {
+        self.txn.commit().map_err(|error| {
+            self.database.probe();
+            self.database.failed(error)
+        })
+    }
+
+    fn handle(&self, table: &Table) -> Handle {
+        self.database.handles[table.index]
+    }
+
+    /// Proves the pages that lead to `key`, and its entry or its absence, as they were committed.
+    fn prove(&mut self, table: &'static Table, key: &[u8]) -> Result<()> {
+        if self.proved.0 != table.index || self.proved.1 != key {
+            self.base.tree(table).get(key, |_| ())?;
+            self.proved.0 = table.index;
+            key.clone_into(&mut self.proved.1);
+        }
+        Ok(())
+    }
+
+    fn count_change(&mut self) -> Result<()> {
+        self.changes += 1;
+        if self.changes == SMALL_TRANSACTION {
+            free_list::unavailable_pages(&self.base.pages)?;
+        }
+        Ok(())
+    }
+}
