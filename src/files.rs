@@ -1,7 +1,7 @@
 //! File arguments, where `-` means standard input or output.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Read, Seek, Write};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
@@ -16,13 +16,55 @@ pub fn is_standard(path: &Path) -> bool {
 }
 
 pub fn read_dump(path: &Path) -> Result<Reader<'static>> {
+    let (file, name) = open(path)?;
+    reader(file, &name)
+}
+
+/// As [`read_dump`], but the reader never waits for another program. What comes from a pipe is
+/// first checked and copied to a nameless file in `folder`.
+pub fn read_dump_at_rest(path: &Path, folder: &Path) -> Result<Reader<'static>> {
+    let (file, name) = open(path)?;
+    if file.metadata().is_ok_and(|facts| facts.is_file()) {
+        return reader(file, &name);
+    }
+    let mut copy = tempfile::tempfile_in(folder)
+        .with_context(|| format!("cannot keep a copy of {name} in {}", folder.display()))?;
+    let progress = Progress::new(format!("receiving {name}"), None);
+    let mut arriving = Reader::new(Watched(Copied { input: file, copy: &copy }, progress), &name)?;
+    // Input that is no dump may never end, so it is refused at its first fault.
+    while arriving.next_record()?.is_some() {}
+    drop(arriving);
+    copy.rewind()?;
+    reader(copy, &name)
+}
+
+fn open(path: &Path) -> Result<(File, String)> {
     let (file, name) = match is_standard(path) {
         true => (io::stdin().as_fd().try_clone_to_owned().map(File::from), "standard input".into()),
         false => (File::open(path), path.display().to_string()),
     };
-    let file = file.with_context(|| name.clone())?;
+    Ok((file.with_context(|| name.clone())?, name))
+}
+
+fn reader(file: File, name: &str) -> Result<Reader<'static>> {
     let size = file.metadata().ok().filter(|facts| facts.is_file()).map(|facts| facts.len());
-    Ok(Reader::new(Watched(file, Progress::new(format!("reading {name}"), size)), &name)?)
+    Ok(Reader::new(Watched(file, Progress::new(format!("reading {name}"), size)), name)?)
+}
+
+/// An input that is copied as it is read.
+struct Copied<'a> {
+    input: File,
+    copy: &'a File,
+}
+
+impl Read for Copied<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.input.read(buffer)?;
+        self.copy.write_all(&buffer[..count]).map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot keep a copy beside the store: {error}"))
+        })?;
+        Ok(count)
+    }
 }
 
 pub fn read_in_order(path: &Path) -> Result<Ordered<'static>> {

@@ -43,6 +43,7 @@ fn main() -> ExitCode {
             return code;
         }
     }
+    kreplica_store::exit_on_fault("kreplica", 2);
     match Arguments::parse().command.run() {
         Ok(Outcome::Success) => ExitCode::SUCCESS,
         Ok(Outcome::Finding) => ExitCode::from(1),

@@ -132,7 +132,7 @@ guarded! {
         let out = out.as_mut().ok_or_else(null)?;
         *out = std::ptr::null_mut();
         let found = registry::session(raw)?.get(&Name::Principal(context.name_of(name)?));
-        if let Record::Principal(principal) = found.map_err(Failure::into_unavailable)? {
+        if let Record::Principal(principal) = found.map_err(|failure| failure.into_unavailable("cannot look a principal up"))? {
             *out = OwnedEntry::new(context, &principal)?.into_raw();
         }
         Ok(())
@@ -210,7 +210,7 @@ guarded! {
         let before = std::mem::replace(status, c"LOCKOUT_CHECK_FAILED".as_ptr());
         let (session, name) = (registry::session(raw)?, context.name_of(client.as_ref().ok_or_else(null)?.princ)?);
         let lock = session.store().and_then(|store| Ok(store.check_login(&name, session.switches, Timestamp(now))?));
-        if lock.inspect_err(|failure| failure.log("cannot check for a lockout"))?.is_some() {
+        if lock.map_err(|failure| failure.into_unavailable("cannot check for a lockout"))?.is_some() {
             *status = c"LOCKED_OUT".as_ptr();
             return Err(Failure { code: KRB5KDC_ERR_CLIENT_REVOKED, message: None });
         }

@@ -27,12 +27,12 @@ impl Failure {
     }
 
     /// Only this code makes a KDC tell its client to try another one.
-    pub fn into_unavailable(self) -> Self {
+    pub fn into_unavailable(self, what: &str) -> Self {
         if self.message.is_none() {
             return self;
         }
-        self.log("cannot look a principal up");
-        Self { code: KRB5_KDB_CANTLOCK_DB, ..self }
+        self.log(what);
+        Self { code: KRB5KDC_ERR_SVC_UNAVAILABLE, ..self }
     }
 
     pub fn invalid(message: impl ToString) -> Self {

@@ -16,9 +16,6 @@ use crate::failure::{Failure, Result};
 use crate::registry;
 use crate::staging::Staging;
 
-/// In the mask of every record that `kdb5_util load` puts.
-const KADM5_LOAD: u32 = 0x20_0000;
-
 /// One C context's use of the database.
 pub struct Session {
     database_name: PathBuf,
@@ -82,6 +79,7 @@ impl Session {
                 let message = format!("there is a kreplica store at {} already", name.display());
                 return Err(Failure::new(libc::EEXIST, message));
             }
+            Purpose::Use if is_temporary => return Err(no_temporary()),
             Purpose::Use => drop(session.store()?),
             Purpose::Create | Purpose::Destroy => {}
         }
@@ -93,7 +91,12 @@ impl Session {
         &self.database_name
     }
 
+    /// The live store, which a session on the temporary database never reads or changes.
     pub fn store(&self) -> Result<Store> {
+        if self.is_temporary { Err(no_temporary()) } else { self.live_store() }
+    }
+
+    fn live_store(&self) -> Result<Store> {
         registry::store(
             &self.database_name,
             if self.may_create { Store::open_or_create } else { Store::open },
@@ -108,7 +111,7 @@ impl Session {
     pub fn promote(&self) -> Result<()> {
         let staging =
             self.staging().take().ok_or_else(|| Failure::invalid("no load is under way"))?;
-        staging.promote(&self.store()?)
+        staging.promote(&self.live_store()?)
     }
 
     pub fn get(&self, name: &Name) -> Result<Record> {
@@ -116,7 +119,12 @@ impl Session {
         if self.staging().is_some() {
             return Err(Failure::NO_ENTRY);
         }
-        self.store()?.snapshot()?.get(name)?.ok_or(Failure::NO_ENTRY)
+        let found =
+            self.store()?.snapshot().and_then(|snapshot| snapshot.require_data()?.get(name));
+        if let Err(kreplica_store::Error::Damaged(_)) = found {
+            kreplica_store::request_check(&self.database_name);
+        }
+        found?.ok_or(Failure::NO_ENTRY)
     }
 
     /// `mask` says which counters the host means to set. The others in `record` are as old as
@@ -179,13 +187,16 @@ impl Session {
         flags: i32,
         mut visit: impl FnMut(&Record) -> Result<()>,
     ) -> Result<()> {
-        let (store, order) = (
-            self.store()?,
-            if flags & KRB5_DB_ITER_REV == 0 { Order::Ascending } else { Order::Descending },
-        );
+        let store = self.store()?;
+        let order =
+            if flags & KRB5_DB_ITER_REV == 0 { Order::Ascending } else { Order::Descending };
+        let snapshot = store.snapshot()?.require_data()?;
         if flags & KRB5_DB_ITER_WRITE == 0 {
-            return store.snapshot()?.for_each(kind, order, visit);
+            return snapshot.for_each(kind, order, visit);
         }
+        // Only a whole walk shows some damage, so one comes before the first change.
+        snapshot.for_each(kind, order, |_| Result::<()>::Ok(()))?;
+        drop(snapshot);
         // A visitor that writes gets a new snapshot for each record. One snapshot would hand it
         // stale records to write back, and keep every page that its commits replace.
         let mut previous = None;
@@ -201,6 +212,13 @@ impl Session {
     fn staging(&self) -> MutexGuard<'_, Option<Staging>> {
         self.staging.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn no_temporary() -> Failure {
+    Failure::new(
+        libc::ENOENT,
+        "there is no temporary database; with kreplica, one exists only within `kdb5_util load`",
+    )
 }
 
 pub fn unsupported(argument: &[u8]) -> Failure {

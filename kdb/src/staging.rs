@@ -37,6 +37,7 @@ impl Staging {
             &mut reader,
             LoadOptions { extent: Extent::Full(Guard::None), overwrite: self.overwrite },
         )?;
+        reader.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(transaction.commit().map(drop)?)
     }
 }

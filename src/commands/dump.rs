@@ -2,11 +2,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use kreplica_dump::{Format, Patterns};
-use kreplica_store::{Order, Snapshot};
+use kreplica_store::{Error, Order, Salvage, Snapshot};
 
 use crate::database::Database;
 use crate::files::Output;
-use crate::report;
+use crate::report::{self, Outcome};
 
 /// Write a dump from a snapshot, delaying nobody
 #[derive(clap::Args)]
@@ -16,6 +16,9 @@ pub struct Dump {
     /// b7, r13, v6 (or r18), v7, iprop or ipropx
     #[arg(long, default_value = "v7")]
     format: Format,
+    /// If the store is damaged, save every sound record, list what is damaged, and exit 1
+    #[arg(long)]
+    salvage: bool,
     /// Where to write it, with FILE.dump_ok beside it [default: standard output]
     file: Option<PathBuf>,
     /// Extended regular expressions on whole names; with any, policies are left out
@@ -24,10 +27,57 @@ pub struct Dump {
 }
 
 impl Dump {
-    pub fn run(self) -> Result<()> {
-        let (patterns, snapshot) =
-            (Patterns::new(&self.patterns)?, self.database.open()?.snapshot()?);
-        write(&snapshot, self.file.as_deref(), self.format, &patterns, Order::Ascending)
+    pub fn run(self) -> Result<Outcome> {
+        let patterns = Patterns::new(&self.patterns)?;
+        let dumped = self.dump(&patterns);
+        if let Err(error) = &dumped
+            && let Some(Error::Damaged(_)) = error.downcast_ref()
+        {
+            kreplica_store::request_check(&self.database.name()?);
+            if self.salvage {
+                return self.salvage(&patterns).map(|()| Outcome::Finding);
+            }
+        }
+        dumped.map(|()| Outcome::Success)
+    }
+
+    fn dump(&self, patterns: &Patterns) -> Result<()> {
+        let snapshot = self.database.open()?.snapshot()?;
+        if self.salvage {
+            // Before anything is written, because standard output cannot start again.
+            snapshot.check()?;
+        }
+        write(&snapshot, self.file.as_deref(), self.format, patterns, Order::Ascending)
+    }
+
+    /// It writes no `FILE.dump_ok`, so that kprop does not send what may lack records.
+    fn salvage(&self, patterns: &Patterns) -> Result<()> {
+        ensure!(
+            !self.format.is_iprop(),
+            "what is salvaged has no position in the log, so it cannot be in the {} format",
+            self.format
+        );
+        let salvage = Salvage::of(&self.database.name()?)?;
+        for damage in salvage.damage() {
+            report::note(format_args!("damaged: {damage}"));
+        }
+        for name in salvage.doubtful() {
+            report::note(format_args!(
+                "saved, but it may have been changed or deleted since: {name}"
+            ));
+        }
+        let found = salvage.found();
+        let summary = match salvage.expected() {
+            Some(expected) => format!("{found} of the store's {expected} records are sound"),
+            None => format!("{found} records are sound; how many the store had is not known"),
+        };
+        let output = Output::create(self.file.as_deref())?;
+        if let Some(path) = salvage.write_dump(output, self.format, patterns)?.commit()? {
+            // It would be that of an earlier dump, and is usually absent.
+            let _ = std::fs::remove_file(path.with_added_extension("dump_ok"));
+        }
+        report::note(summary);
+        Ok(())
     }
 }
 

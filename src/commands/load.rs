@@ -1,9 +1,10 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
-use kreplica_dump::Format;
+use kreplica_dump::{Format, Reader};
 use kreplica_iprop::Kind;
-use kreplica_store::{Author, Error, Extent, Guard, LoadOptions, Overwrite, Store};
+use kreplica_store::{Author, Error, Extent, Guard, LoadOptions, Overwrite};
+use kreplica_store::{Rebuild, Store, Transaction};
 
 use crate::database::Database;
 use crate::files;
@@ -22,7 +23,8 @@ pub struct Load {
     /// Keep the store's own counters and negative TL values, as iprop and ipropx loads always do
     #[arg(long)]
     keep_local: bool,
-    /// Load even if that removes K/M, the realm's krbtgt or more than half of the principals
+    /// Load even if that removes K/M, the realm's krbtgt or more than half of the principals,
+    /// and build a damaged store anew
     #[arg(long)]
     force: bool,
     /// A dump of any format, or - for standard input
@@ -54,22 +56,51 @@ pub fn load(
     expected: Option<Format>,
     options: LoadOptions,
 ) -> Result<String> {
-    let mut reader = files::read_dump(file)?;
+    let name = std::path::absolute(database.name()?)?;
+    let mut reader = files::read_dump_at_rest(file, name.parent().unwrap_or(&name))?;
     let format = reader.header().format;
     if let Some(expected) = expected.filter(|expected| !(expected.is_iprop() && format.is_iprop()))
     {
         ensure!(format == expected, "{} is in the {format} format, not {expected}", reader.file());
     }
-    let store = Store::open_or_create(&database.name()?)?;
-    let mut transaction = store.begin(Author::Local)?;
-    let loaded = transaction.load(&mut reader, options).map_err(|error| match error {
+    let is_forced = options.extent == Extent::Full(Guard::None);
+    let opened = Store::open_or_create(&name).and_then(|store| {
+        if is_forced {
+            store.snapshot()?.check()?;
+        }
+        Ok(store)
+    });
+    match opened {
+        Err(Error::Damaged(cause)) if is_forced => {
+            let rebuild = Rebuild::begin(&name)?;
+            let summary = load_into(rebuild.store().begin(Author::Local)?, &mut reader, options)?;
+            let (_, aside) = rebuild.finish()?;
+            report::warn(format_args!(
+                "the store was damaged ({cause}), so it was built anew; its old file is {}",
+                aside.display()
+            ));
+            Ok(summary)
+        }
+        opened => load_into(opened?.begin(Author::Local)?, &mut reader, options),
+    }
+}
+
+fn load_into(
+    mut transaction: Transaction<'_>,
+    reader: &mut Reader<'_>,
+    options: LoadOptions,
+) -> Result<String> {
+    let format = reader.header().format;
+    let loaded = transaction.load(reader, options);
+    // A warning may be the reason for a refusal.
+    files::show_warnings(reader);
+    let loaded = loaded.map_err(|error| match error {
         Error::WouldRemove { .. } => anyhow!("{error} If it is as you meant it, add --force"),
         _ => error.into(),
     })?;
     let (principals, policies) =
         (transaction.count(Kind::Principal)?, transaction.count(Kind::Policy)?);
     let serial = transaction.commit()?.history.head.serial;
-    files::show_warnings(&reader);
     if !loaded.missing_policies.is_empty() {
         let names: Vec<_> = loaded.missing_policies.iter().map(ToString::to_string).collect();
         report::warn(format_args!(

@@ -69,7 +69,7 @@ impl Command {
             Self::Demo(command) => command.run(),
             Self::Manuals(command) => command.run(),
             Self::Load(command) => command.run(),
-            Self::Dump(command) => command.run(),
+            Self::Dump(command) => return command.run(),
             Self::Delete(command) => command.run(),
             Self::Log(command) => command.run(),
             Self::Certs(command) => command.run(),

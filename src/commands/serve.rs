@@ -24,7 +24,8 @@ pub struct Serve {
     /// The name in the upstream's certificate [default: HOST]
     #[arg(long, value_name = "NAME", requires = "follow")]
     upstream_name: Option<String>,
-    /// How often to compare the data with the upstream's, or 0 for never
+    /// How often to compare the data with the upstream's, or 0 for never. The store is checked for
+    /// damage as often, and at least every hour
     #[arg(long, value_name = "TIME", default_value = "6h")]
     verify_every: Seconds,
     #[command(flatten)]

@@ -65,7 +65,8 @@ impl Tabdump {
             files::show_warnings(dump.reader());
             table
         } else {
-            let (snapshot, mut table) = (self.database.open()?.snapshot()?, start()?);
+            let (snapshot, mut table) =
+                (self.database.open()?.snapshot()?.require_data()?, start()?);
             let master_key = snapshot
                 .principals_starting_with(b"K/M@")?
                 .first()

@@ -22,6 +22,9 @@ Commands with MIT's flags and exit statuses, which also answer to a symbolic lin
 
 /// Runs `program` if it is one of the four. `arguments` starts with its name.
 pub fn run(program: &str, arguments: &[OsString]) -> Option<ExitCode> {
+    if matches!(program, "kpropd" | "kproplog" | "kdb5_util") {
+        kreplica_store::exit_on_fault(program, 1);
+    }
     let outcome = match program {
         "kpropd" => parsed(arguments, kpropd::Kpropd::run),
         "kprop" => parsed(arguments, kprop::Kprop::run),
