@@ -17,7 +17,15 @@ pub(crate) fn publish(shared: &Arc<Shared>) {
             Ok(state) => {
                 shared.state.send_if_modified(|old| std::mem::replace(old, state.clone()) != state);
             }
-            Err(error @ (Error::Replaced(_) | Error::Damaged(_))) => shared.stop(Err(error.into())),
+            Err(error @ (Error::Replaced(_) | Error::MustReopen(_) | Error::Damaged(_))) => {
+                // A resync replaces a damaged store's file a moment before this handle moves to it.
+                shared.pause(LOOK_EVERY);
+                let is_replacing = shared.replacing.try_lock().is_none();
+                if !is_replacing && shared.store.check_in_place().and(shared.store.state()).is_err()
+                {
+                    shared.stop(Err(error.into()));
+                }
+            }
             Err(error) => {
                 tracing::error!("{error}");
                 shared.pause(Duration::from_secs(1));

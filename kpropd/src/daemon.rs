@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use kreplica_lockout::Origin;
-use kreplica_store::{State, Store};
+use kreplica_store::{Error, State, Store};
 use parking_lot::Mutex;
 use tokio::runtime::{Handle, Runtime};
 use tokio::sync::watch;
@@ -21,7 +21,8 @@ use crate::health::{self, Certificate, Health, Now};
 use crate::ledger::{Ledger, Own};
 use crate::tls::Identity;
 use crate::{
-    Allow, Config, Upstream, commits, control, failover, lockouts, metrics, mit, native, verify,
+    Allow, Config, Upstream, commits, control, failover, lockouts, metrics, mit, native, soundness,
+    verify,
 };
 
 const TIDY_EVERY: Duration = Duration::from_secs(2);
@@ -53,6 +54,10 @@ pub(crate) struct Shared {
     pub wake: mit::Wake,
     pub stopping: CancellationToken,
     pub verifying: Mutex<()>,
+    /// Changes when a check finds the store damaged.
+    pub damage_found: watch::Sender<()>,
+    /// Held while a damaged store is replaced.
+    pub replacing: Mutex<()>,
     pub identity: Mutex<Option<Identity>>,
     /// Why the daemon stopped by itself.
     pub failure: Mutex<Option<anyhow::Error>>,
@@ -69,10 +74,18 @@ impl Daemon {
             !allows_nobody,
             "nobody could follow; name the replicas with --allow or --allow-file"
         );
-        let store = match config.upstream {
-            Some(_) => Store::open_or_create(&config.database_name)?,
-            None => Store::open(&config.database_name)?,
+        let name = &config.database_name;
+        if config.upstream.is_none() {
+            return Self::start_on(Store::open(name)?, config);
+        }
+        let opened = Store::open_or_create(name).map_err(Into::into);
+        let error = match opened.and_then(|store| Self::start_on(store, config.clone())) {
+            Err(error) if matches!(error.downcast_ref(), Some(Error::Damaged(_))) => error,
+            started => return started,
         };
+        let lock = Folder::of(name).claim()?;
+        let store = soundness::replace_unusable(name, error)?;
+        drop(lock);
         Self::start_on(store, config)
     }
 
@@ -94,6 +107,8 @@ impl Daemon {
             wake: mit::Wake::default(),
             stopping: CancellationToken::new(),
             verifying: Mutex::default(),
+            damage_found: watch::Sender::new(()),
+            replacing: Mutex::default(),
             identity: Mutex::new(identity),
             failure: Mutex::default(),
             tasks: TaskTracker::new(),
@@ -176,6 +191,8 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
     }
     shared.state.send_replace(shared.store.state()?);
     shared.spawn_blocking(commits::publish);
+    shared.spawn_blocking(soundness::watch);
+    folder.give_to_owner_of(&shared.store);
     shared.spawn_blocking(lockouts::publish);
     shared.spawn(control::serve(control, shared.clone()));
     shared.spawn(tidy_periodically(shared.clone()));
@@ -253,9 +270,7 @@ impl Shared {
     /// Does the periodic upkeep, which includes saving the ledger.
     pub fn tidy(&self) {
         self.gather_alerts();
-        if let Err(error) =
-            self.store.clear_stale_readers().and_then(|()| self.store.sync_counters())
-        {
+        if let Err(error) = self.store.sync_counters() {
             tracing::warn!("{error}");
         }
         self.save_ledger();

@@ -1,18 +1,23 @@
 //! The daemon's own folder beside the store: its lock, its ledger and its control socket.
 
-use std::fs::{DirBuilder, File};
+use std::fs::{DirBuilder, File, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use kreplica_store::Store;
+use rustix::fs::OFlags;
 
 use crate::ledger::{Entries, Ledger};
 
 /// How long a daemon waits for a command that is reading the ledger.
 const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Opens a name itself, never what it links to.
+const O_PATH_NOFOLLOW: i32 = OFlags::PATH.union(OFlags::NOFOLLOW).bits() as i32;
 
 pub(crate) struct Folder(PathBuf);
 
@@ -37,6 +42,27 @@ impl Folder {
             std::thread::sleep(Duration::from_millis(20));
         }
         Ok(lock)
+    }
+
+    /// Lets the store's owner run commands and the daemon, after root has made the folder.
+    pub fn give_to_owner_of(&self, store: &Store) {
+        // The folder comes last, so that the owner cannot change what is in it meanwhile.
+        let is_roots =
+            self.0.symlink_metadata().is_ok_and(|facts| facts.is_dir() && facts.uid() == 0);
+        let ledger = self.ledger_path();
+        let entries = ledger.read_dir().ok().filter(|_| is_roots).into_iter().flatten().flatten();
+        entries.for_each(|entry| store.give_to_owner(&entry.path()));
+        store.give_to_owner(&ledger);
+        store.give_to_owner(&self.0);
+        // The folder decides who can reach the socket.
+        let _ = self.with_socket_path(|path| {
+            let path = File::options().read(true).custom_flags(O_PATH_NOFOLLOW).open(path)?;
+            if !path.metadata()?.file_type().is_socket() {
+                return Ok(());
+            }
+            let link = format!("/proc/self/fd/{}", path.as_raw_fd());
+            std::fs::set_permissions(link, Permissions::from_mode(0o666))
+        });
     }
 
     pub fn ledger_path(&self) -> PathBuf {

@@ -24,6 +24,7 @@ pub mod mit;
 mod native;
 mod observe;
 mod realm_keys;
+mod soundness;
 pub mod status;
 mod supervise;
 mod survey;

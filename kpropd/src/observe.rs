@@ -33,6 +33,7 @@ impl Shared {
 
     /// Logs that the upstream cannot be followed for now.
     pub fn note_failure(&self, upstream: &str, error: &anyhow::Error, wait: Duration) {
+        self.note_damage(error);
         self.health.upstream_failed(format!("{error:#}"));
         tracing::warn!("cannot follow {upstream}: {error:#}; trying again in {wait:?}");
     }
@@ -41,6 +42,7 @@ impl Shared {
     pub fn note_damage(&self, error: &anyhow::Error) {
         if let Some(kreplica_store::Error::Damaged(cause)) = error.downcast_ref() {
             self.health.store_damaged(cause.to_string());
+            kreplica_store::request_check(self.store.database_name());
         }
     }
 }

@@ -1,12 +1,12 @@
 //! A daemon's life as a process: signals, reloading, and changes of role under it.
 
 use anyhow::Result;
-use kreplica_store::Role;
+use kreplica_store::{Error, Role};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::daemon::Shared;
 use crate::tls::Identity;
-use crate::{Config, Daemon};
+use crate::{Config, Daemon, Pushes, Upstream};
 
 impl Daemon {
     /// Serves until SIGTERM or SIGINT, until its store is demoted, or until it cannot go on.
@@ -51,8 +51,18 @@ impl Daemon {
                 }
             });
             if !is_promoted {
-                tracing::info!("stopping");
-                return shared.failure.lock().take().map_or(Ok(()), Err);
+                let failure = shared.failure.lock().take();
+                let Some(error) = failure else {
+                    tracing::info!("stopping");
+                    return Ok(());
+                };
+                if !is_mended_by_reopening(&error, &config) {
+                    return Err(error);
+                }
+                tracing::warn!("{error:#}; opening the store again");
+                drop((state, shared, self));
+                self = Self::start(config.clone())?;
+                continue;
             }
             let store = shared.store.clone();
             drop((shared, self));
@@ -61,6 +71,19 @@ impl Daemon {
             tracing::warn!("the store was promoted; serving as the primary");
         }
     }
+}
+
+/// Whether starting again, as a service manager would, can end this failure.
+fn is_mended_by_reopening(error: &anyhow::Error, config: &Config) -> bool {
+    let has_taken_input =
+        matches!(&config.upstream, Some(Upstream::Mit(mit)) if mit.pushes == Pushes::Inetd);
+    let can_help = match error.downcast_ref() {
+        Some(Error::Replaced(_)) => kreplica_store::file_path(&config.database_name, "").exists(),
+        Some(Error::MustReopen(_)) => true,
+        Some(Error::Damaged(_)) => config.upstream.is_some(),
+        _ => false,
+    };
+    can_help && !has_taken_input
 }
 
 impl Shared {

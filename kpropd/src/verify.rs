@@ -102,13 +102,14 @@ pub(crate) async fn periodically(shared: Arc<Shared>, interval: Duration) {
     loop {
         tokio::time::sleep(wait).await;
         let worker = shared.clone();
-        wait = match tokio::task::spawn_blocking(move || run(&worker, Repair::No)).await {
-            Ok(Err(error)) => {
+        let outcome = tokio::task::spawn_blocking(move || run(&worker, Repair::No)).await;
+        wait = match outcome.context("the verification crashed").and_then(|report| report) {
+            Ok(_) => interval,
+            Err(error) => {
                 tracing::warn!("{error:#}");
                 shared.health.verification_failed(format!("{error:#}"));
                 retry
             }
-            _ => interval,
         };
     }
 }

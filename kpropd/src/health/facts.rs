@@ -119,7 +119,10 @@ impl Health {
         self.0.lock().damage = Some(cause);
     }
 
-    #[cfg_attr(not(test), expect(dead_code, reason = "nothing checks a whole store yet"))]
+    pub fn is_store_damaged(&self) -> bool {
+        self.0.lock().damage.is_some()
+    }
+
     pub fn store_sound(&self) {
         self.0.lock().damage = None;
     }

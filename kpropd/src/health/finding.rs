@@ -220,12 +220,11 @@ impl Finding {
                 "if this lasts, see the log at both ends".into()
             }
             Self::StoreDamaged { is_replica: true, .. } => format!(
-                "{place}, stop the daemon, move the .kreplica files aside and start the daemon \
-                 again, which takes a full resync"
+                "the daemon {place} replaces it with the next full resync or push, which it asks for"
             ),
             Self::StoreDamaged { is_replica: false, .. } => format!(
-                "{place}, stop the daemon, move the .kreplica files aside and load a dump from a \
-                 sound replica or a backup"
+                "run `kreplica load --force FILE` {place}, with a replica's dump, a backup, or what \
+                 `kreplica dump --salvage FILE` saves"
             ),
             Self::PrincipalMissing { .. } => "on the primary, load that principal alone from a \
                  backup with `kdb5_util load -update`, or set master_key_name in this host's \

@@ -296,7 +296,9 @@ impl<'a> Follower<'a> {
         }
         let state = self.shared.store.state()?;
         ensure!(state.role != Role::Primary, "this store no longer follows a stock primary");
-        let position = state.mit_position.unwrap_or_default();
+        // From no position, the primary answers that a full resync is needed.
+        let is_sound = !self.shared.health.is_store_damaged();
+        let position = state.mit_position.filter(|_| is_sound).unwrap_or_default();
         let asked_at = Instant::now();
         let results = client.call(Procedure::GetUpdates, &mit::encode_position(position))?;
         let reply = UpdatesReply::decode(&results.context("the primary has no GET_UPDATES")?)?;

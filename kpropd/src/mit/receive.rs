@@ -10,13 +10,13 @@ use kreplica_dump::{Format, Octets, Position, PrincipalName, PrivateFile, Reader
 use kreplica_iprop::Name;
 use kreplica_iprop::mit::kprop::{self, GREETING, MAX_FRAME_BYTES};
 use kreplica_krb5::{Context, Exchange, Keytab};
-use kreplica_store::{Extent, Guard, LoadOptions, LoadReport, Overwrite};
+use kreplica_store::{Extent, Guard, LoadOptions, LoadReport, Overwrite, Store};
 
 use super::acl;
 use super::replay::Replays;
 use super::socket::Visitor;
 use crate::daemon::Shared;
-use crate::{MitUpstream, gate, realm_keys};
+use crate::{MitUpstream, gate, realm_keys, soundness};
 
 /// What became of a whole dump.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -127,7 +127,8 @@ fn transfer(
     let input =
         Blocks { arrived, block: io::Cursor::default(), missing: size, copy: copy.transpose()? };
     let (decrypted, loaded) = std::thread::scope(|scope| {
-        let loader = scope.spawn(|| load(shared, settings, input));
+        let loader =
+            scope.spawn(|| soundness::resync(shared, |store| load(shared, store, settings, input)));
         (
             decrypt(exchange, socket, size, blocks),
             loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
@@ -177,6 +178,7 @@ fn decrypt(
 /// `None` for a stale dump.
 fn load(
     shared: &Shared,
+    store: &Store,
     settings: &MitUpstream,
     mut input: Blocks,
 ) -> Result<Option<(Format, LoadReport)>> {
@@ -192,7 +194,7 @@ fn load(
         drop(reader);
         return Ok(io::copy(&mut input, &mut io::sink()).map(|_| None)?);
     }
-    let mut transaction = shared.store.begin_from_mit()?;
+    let mut transaction = store.begin_from_mit()?;
     let mut needed = vec![Name::Principal(realm_keys::krbtgt(settings.realm.as_bytes()))];
     // A relay may not know the master key's name, so only a key that it holds is insisted on.
     let master_key = Name::Principal(realm_keys::master_key(settings.realm.as_bytes()));

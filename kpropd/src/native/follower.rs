@@ -18,6 +18,7 @@ use super::{PATIENCE, describe, history, snapshot};
 use crate::daemon::Shared;
 
 const HIGHEST_IPROPX_VERSION: u32 = 1;
+const DAMAGED: &str = "this store was damaged";
 const MAX_BATCHES_JOINED: usize = 32;
 const JOIN_PATIENCE: Duration = Duration::from_millis(20);
 
@@ -57,6 +58,9 @@ impl Follower {
 
     fn connection(&mut self) -> Result<std::convert::Infallible> {
         let mut client = self.dialer.connect_blocking(&self.shared)?;
+        if self.shared.health.is_store_damaged() {
+            self.resync(&mut client, DAMAGED, Fallback::Iprop)?;
+        }
         if self.shared.store.state()?.has_short_policies {
             self.resync(&mut client, "the policies lack their lockout fields", Fallback::Skip)?;
         }
@@ -83,9 +87,20 @@ impl Follower {
         let call = client.get_updates(WatchStream::new(reports));
         let mut batches = shared.wait(PATIENCE, call)?.map_err(describe)?.into_inner();
         let (mut open, mut primary) = (None::<Transaction<'_>>, None);
+        let mut damage_found = shared.damage_found.subscribe();
         let mut is_first_batch = true;
         loop {
-            let batch = shared.wait(PATIENCE, next_batches(&mut batches))??;
+            let batch = shared.wait(PATIENCE, async {
+                tokio::select! {
+                    batch = next_batches(&mut batches) => Some(batch),
+                    _ = damage_found.changed() => None,
+                }
+            })?;
+            let Some(batch) = batch.filter(|_| !shared.health.is_store_damaged()).transpose()?
+            else {
+                *just_resynced = false;
+                return Ok(DAMAGED.into());
+            };
             let named = batch
                 .primary
                 .as_deref()
@@ -137,7 +152,11 @@ impl Follower {
 
     fn resync(&self, client: &mut Client, reason: &str, fallback: Fallback) -> Result<()> {
         let shared = &self.shared;
-        let saved = history::save_if_ahead(shared, &self.dialer, client)?;
+        // A damaged store is set aside whole, with any changes that only it has.
+        let saved = match shared.health.is_store_damaged() {
+            true => None,
+            false => history::save_if_ahead(shared, &self.dialer, client)?,
+        };
         let position = Some(shared.store.state()?.history.head.into());
         let request = ResyncRequest { highest_version: HIGHEST_IPROPX_VERSION, position };
         let asked_at = Instant::now();

@@ -123,9 +123,10 @@ impl Service {
     ) -> Response<Replies<T>> {
         let ((outbox, replies), mut allowed) = (mpsc::channel(2), self.0.allowed.subscribe());
         let work = produce(self.0.clone(), name.clone(), outbox.clone());
+        let shared = self.0.clone();
         self.0.spawn(async move {
             let failure = tokio::select! {
-                outcome = work => outcome.err().map(|error| Status::aborted(format!("{error:#}"))),
+                outcome = work => outcome.err().map(|error| aborted(&shared, &error)),
                 _ = allowed.wait_for(|list| !list.contains(&name)) => Some(not_allowed(&name)),
                 () = outbox.closed() => None,
             };
@@ -149,6 +150,17 @@ impl Service {
             snapshot::send(shared, name, position, format, outbox)
         })
     }
+}
+
+/// The remedy for this host's damage would be wrong on the replica, where the words are shown.
+fn aborted(shared: &Shared, error: &anyhow::Error) -> Status {
+    shared.note_damage(error);
+    Status::aborted(match error.downcast_ref() {
+        Some(kreplica_store::Error::Damaged(cause)) => {
+            format!("the upstream's store is damaged ({cause}); run `kreplica status` there")
+        }
+        _ => format!("{error:#}"),
+    })
 }
 
 fn not_allowed(name: &str) -> Status {

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use bytes::{Buf, Bytes};
 use kreplica_dump::{Format, Patterns, Position, Reader};
 use kreplica_iprop::Kind;
+use kreplica_store::Store;
 use kreplica_store::{Author, Backlog, Extent, Guard, LoadOptions, LoadReport, Order, Overwrite};
 use tokio::sync::mpsc;
 use tonic::Streaming;
@@ -17,6 +18,7 @@ use super::service::Outbox;
 use super::{PATIENCE, describe};
 use crate::daemon::Shared;
 use crate::ledger::Resync;
+use crate::soundness;
 
 pub(super) async fn send(
     shared: Arc<Shared>,
@@ -63,6 +65,11 @@ pub(super) fn receive(
 ) -> Result<(Format, LoadReport)> {
     let mut input =
         Incoming { shared, stream, text: Bytes::new(), sum: Sum::default(), trailer: None };
+    input.next_part().context("the transfer was cut")?;
+    soundness::resync(shared, |store| load(store, input))
+}
+
+fn load(store: &Store, mut input: Incoming<'_>) -> Result<(Format, LoadReport)> {
     let mut reader = Reader::new(&mut input, "the snapshot")?;
     let header = reader.header();
     ensure!(
@@ -70,7 +77,7 @@ pub(super) fn receive(
         "the snapshot has no position"
     );
 
-    let mut transaction = shared.store.begin(Author::Upstream)?;
+    let mut transaction = store.begin(Author::Upstream)?;
     transaction.adopt_position(header.position);
     transaction.count_full_resync(header.format);
     let report = transaction.load(
