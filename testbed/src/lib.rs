@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 #![allow(clippy::unwrap_used, missing_docs, reason = "test support")]
 
+mod damage;
 mod host;
 mod isolation;
 mod mit;
@@ -18,6 +19,7 @@ use std::net::{TcpListener, UdpSocket};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+pub use damage::{Damage, PAGE_BYTES, flip_bit_in, overwrite, pages_holding};
 pub use host::{Host, Lab};
 pub use isolation::{isolate, isolated};
 pub use mit::{Login, Maker, REALM};

@@ -40,6 +40,11 @@ impl Run {
         self
     }
 
+    pub fn args(mut self, arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Self {
+        self.command.args(arguments);
+        self
+    }
+
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.command.env(name, value);
         self
@@ -158,15 +163,14 @@ impl Service {
     }
 
     pub fn signal(&self, name: &str) {
-        let signal = match name {
-            "TERM" => Signal::TERM,
-            "HUP" => Signal::HUP,
-            "USR1" => Signal::USR1,
-            "STOP" => Signal::STOP,
-            "CONT" => Signal::CONT,
-            _ => panic!("unknown signal {name}"),
-        };
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        kill_process(Pid::from_child(&self.child), signal_named(name)).unwrap();
+    }
+
+    /// Signals it and its children, if any still run.
+    pub fn signal_group(&self, name: &str) {
+        if !self.has_ended {
+            let _ = kill_process_group(Pid::from_child(&self.child), signal_named(name));
+        }
     }
 
     #[track_caller]
@@ -181,6 +185,18 @@ impl Service {
             fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap_or_default();
         let line = status.lines().find(|line| line.starts_with(field));
         line.and_then(|line| line.split_whitespace().nth(1)?.parse().ok()).unwrap_or(0)
+    }
+}
+
+fn signal_named(name: &str) -> Signal {
+    match name {
+        "TERM" => Signal::TERM,
+        "KILL" => Signal::KILL,
+        "HUP" => Signal::HUP,
+        "USR1" => Signal::USR1,
+        "STOP" => Signal::STOP,
+        "CONT" => Signal::CONT,
+        _ => panic!("unknown signal {name}"),
     }
 }
 

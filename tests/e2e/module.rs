@@ -1,7 +1,5 @@
 //! Stock programs on one host's store.
 
-use std::io::Write;
-
 use kreplica_testbed::*;
 
 use crate::*;
@@ -94,12 +92,11 @@ fn a_login_is_not_logged_and_does_not_wait_for_a_load() {
     let lab = lab();
     let host = realm_on(&lab, "kdc", "kreplica");
     let (_kdc, before) = (host.start_kdc(""), host.replicated());
-    let mut load = host.kreplica("load --update -").start(&host.path("load.log"));
-    load.child.stdin.as_mut().unwrap().write_all(&read(large_dump(&lab, 5000))).unwrap();
+    let store = kreplica_store::Store::open(&host.database).unwrap();
+    let _load = store.begin(kreplica_store::Author::Local).unwrap();
 
     assert_eq!(host.kinit("alice", "pw"), Login::Ok);
     lock_out(&host, "alice");
-    assert!(load.is_running(), "the load still holds the write lock");
     assert!(host.replicated() == before);
 }
 

@@ -83,21 +83,3 @@ fn the_schedule_finds_drift_and_the_primary_hears_of_it() {
     replica.kreplica("verify --repair").ok();
     wait_for("health", || primary.status()["healthy"] == true);
 }
-
-#[test]
-fn a_damaged_record_makes_the_replica_and_its_primary_unhealthy() {
-    let lab = lab();
-    let (primary, replica) = (host_with_sample(&lab, "primary"), lab.host("replica"));
-    let _daemons =
-        [primary.serve(&primary.feeding(&[&replica])), replica.serve(&primary.upstream())];
-    replica.catch_up_with(&primary);
-    let (path, key) = (
-        replica.path("principal.kreplica"),
-        replica.principal("alice").unwrap().keys.remove(0).contents,
-    );
-    let offset = read(&path).windows(key.len()).position(|bytes| bytes == &key[..]).unwrap();
-    let file = std::fs::File::options().write(true).open(path).unwrap();
-    std::os::unix::fs::FileExt::write_all_at(&file, &[!key[0]], offset as u64).unwrap();
-    replica.kreplica("verify").refused("the store is damaged");
-    wait_for_problem(&primary, "replica: the store is damaged");
-}
