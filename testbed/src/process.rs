@@ -179,6 +179,14 @@ impl Service {
         self.child.wait().unwrap()
     }
 
+    /// Whether it sleeps in the kernel until it gets a lock on a file.
+    pub fn waits_for_a_lock(&self) -> bool {
+        let place = fs::read_to_string(format!("/proc/{}/wchan", self.child.id()));
+        place.is_ok_and(|place| {
+            ["locks_lock", "setlk", "flock", "futex"].iter().any(|it| place.contains(it))
+        })
+    }
+
     /// A line of `/proc/PID/status` that is in KiB, such as `RssAnon`.
     pub fn memory_kib(&self, field: &str) -> u64 {
         let status =

@@ -30,12 +30,6 @@ fn lock_first_byte(file: &File, kind: i32) {
     fcntl(file, FcntlArg::F_OFD_SETLK(&lock)).unwrap();
 }
 
-fn waits_for_a_lock(process: &Service) -> bool {
-    let pid = process.child.id().to_string();
-    let locks = fs::read_to_string("/proc/locks").unwrap();
-    locks.lines().any(|line| line.contains("->") && line.split(' ').any(|word| word == pid))
-}
-
 /// One of the store's two LMDB files, with a way to commit to it and to see what it holds.
 #[derive(Clone, Copy)]
 enum Lmdb {
@@ -107,7 +101,7 @@ fn an_opener_that_dies_or_fails_with_the_lock_file_half_filled_costs_the_next_no
             first.wait_for_log("stopped by SIGSTOP");
             assert_eq!(commit_in(&lock_file), 0, "the first opener is not in the window");
             let mut second = file.write(&host, written).start(&host.path("second.log"));
-            wait_for("the second opener to wait", || waits_for_a_lock(&second));
+            wait_for("the second opener to wait", || second.waits_for_a_lock());
             wait_for("the first opener to end", || {
                 first.signal_group(fate);
                 !first.is_running()
@@ -134,7 +128,7 @@ fn a_lock_file_that_another_program_left_wrong_is_corrected() {
             lock_first_byte(&lock_file, libc::F_WRLCK);
             lock_file.write_all_at(&[0; 8], 8).unwrap();
             let mut second = file.write(&host, written).start(&host.path("second.log"));
-            wait_for("the second opener to wait", || waits_for_a_lock(&second));
+            wait_for("the second opener to wait", || second.waits_for_a_lock());
             lock_first_byte(&lock_file, if stays { libc::F_RDLCK } else { libc::F_UNLCK });
             assert!(second.wait().success(), "{}", second.log());
             drop(lock_file);
