@@ -12,6 +12,11 @@ groups:
         for: 5m
         annotations:
           summary: "kreplica status on {{ $labels.instance }} reports a problem"
+      - alert: KreplicaWarning
+        expr: kreplica_warnings > 0
+        for: 2h
+        annotations:
+          summary: "kreplica status on {{ $labels.instance }} has a lasting warning"
       - alert: KreplicaReplicaBehind
         # A stock replica confirms only when it polls; allow for that if you have any.
         expr: kreplica_replica_lag_seconds > 60
@@ -21,7 +26,7 @@ groups:
       - alert: KreplicaDrift
         expr: kreplica_verify_differing_records > 0
         annotations:
-          summary: "{{ $labels.instance }} differs from its upstream; run kreplica verify --repair"
+          summary: "{{ $labels.instance }} differs from its upstream; run kreplica verify --repair there"
       - alert: KreplicaNotVerified
         expr: >
           kreplica_role{role="replica"}
@@ -37,4 +42,4 @@ groups:
       - alert: KreplicaCertificateExpires
         expr: kreplica_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         annotations:
-          summary: "The certificate of {{ $labels.instance }} expires within 30 days"
+          summary: "The certificate of {{ $labels.instance }} expires within 30 days; renew it on the host that has the CA"

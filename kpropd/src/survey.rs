@@ -185,7 +185,7 @@ fn has_changed_link(name: &str, replica: &ledger::Replica, all: &Entries, facts:
     !facts.has_stream(name)
         && all.replicas.iter().any(|(other_name, other)| {
             other.kind != replica.kind
-                && other.last_contact > replica.last_contact
+                && (facts.has_stream(other_name) || other.last_contact > replica.last_contact)
                 && host(other_name, other.kind) == host(name, replica.kind)
         })
 }

@@ -55,9 +55,12 @@ fn replicas_follow_the_promoted_host_and_the_old_primary_loses_nothing() {
     let _old_daemon = old.serve(&(new.upstream() + &old.feeding(&[&new, &behind])));
     old.catch_up_with(&new);
     wait_for_problem(&new, "old: changes that the upstream lacked");
-    new.kreplica("load --update").arg(&dump).ok();
+    wait_for_problem(&new, "`kreplica load --update --keep-local`, then remove the file on old");
+    new.edit("alice", |alice| alice.counters.fail_auth_count = 9);
+    new.kreplica("load --update --keep-local").arg(&dump).ok();
     behind.catch_up_with(&new);
     assert_eq!(behind.principal("alice").unwrap().max_life, 77);
+    assert_eq!(new.principal("alice").unwrap().counters.fail_auth_count, 9);
     std::fs::remove_file(&dump).unwrap();
     assert_has(&old.kreplica("status").exits(1).out, "deletions that the upstream lacked");
     std::fs::remove_file(dump.with_added_extension("deleted")).unwrap();

@@ -113,7 +113,8 @@ fn our_replica_takes_old_spellings_sigusr1_run_once_and_a_name_of_its_own() {
             .exits(1);
         assert_has(&denied.err, "permission denied");
         replica.kpropd(Kreplica, &primary).arg("-t").ok();
-        assert!(shared_data(&replica) == shared_data(&primary));
+        let expected = shared_data(&primary);
+        assert!(!expected.is_empty() && shared_data(&replica) == expected);
 
         primary.kadmin("addprinc -randkey first");
         let kpropd = replica.start_kpropd(Kreplica, &primary, "");
@@ -224,6 +225,7 @@ fn both_replicas_fall_back_against_a_server_without_the_extended_resync() {
             }
             make_changes(&primary);
             let principals = |host: &Host| normalised(&host.mit("kdb5_util dump - .*").ok().bytes);
+            assert_has(&String::from_utf8_lossy(&principals(&primary)), "salted@EXAMPLE.COM");
             wait_for("the increments", || principals(&replica) == principals(&primary));
         }
     });
@@ -258,6 +260,9 @@ fn our_primary_refuses_whoever_is_not_authenticated_and_allowed() {
         primary.kadmin("ktadd -k ../replica/keytab kiprop/localhost");
         let _kpropd = replica.start_kpropd(Mit, &primary, "");
         daemon.wait_for_log("authentication failed");
-        assert!(shared_data(&replica).is_empty());
+        assert!(!replica.database.exists());
+        let status = primary.status();
+        assert_eq!(status["healthy"], true);
+        assert_eq!(status["warning_codes"][0], "peer-refused");
     });
 }

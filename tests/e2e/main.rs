@@ -13,6 +13,7 @@ mod faults;
 mod file_advice;
 mod healing;
 mod host_names;
+mod health;
 mod iprop;
 mod kdc_conf;
 mod kerberos_failures;

@@ -39,7 +39,9 @@ fn status_and_metrics_show_a_replica_that_falls_behind() {
     let served = get(ports[0], "/metrics") + &get(ports[1], "/metrics");
     let alerts = include_str!("../../packaging/alerts.yml")
         .split(|c: char| c != '_' && !c.is_alphanumeric());
-    for name in alerts.filter(|word| word.starts_with("kreplica_")) {
+    let names: Vec<_> = alerts.filter(|word| word.starts_with("kreplica_")).collect();
+    assert!(!names.is_empty());
+    for name in names {
         assert_has(&served, &format!("\n{name}"));
     }
 
@@ -118,7 +120,9 @@ fn a_certificate_that_runs_out_is_warned_of_and_replaced_without_a_restart() {
     wait_for_problem(&primary, "the TLS certificate");
     lab.kreplica("certs --renew tls primary").ok();
     daemon.signal("HUP");
-    wait_for("the new certificate", || {
-        !primary.kreplica("status").run().out.contains("certificate")
-    });
+    wait_for("the new certificate", || primary.status()["healthy"] == true);
+    let status = primary.status();
+    assert_eq!(status["warnings"], serde_json::json!([]));
+    let in_30_days = u64::from(kreplica_dump::Timestamp::now().0) + 30 * 86_400;
+    assert!(status["certificate_expires"].as_u64().unwrap() > in_30_days);
 }
