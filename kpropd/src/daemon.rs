@@ -181,6 +181,7 @@ async fn start_parts(shared: &Arc<Shared>, folder: &Folder) -> Result<Option<Soc
             shared.store.lead()?;
             shared.ledger.own(|own| own.verification = None);
             shared.ledger.own(Own::forget_stock_primary);
+            shared.ledger.own(|own| own.has_stock_history = false);
             shared.spawn_blocking(native::watch_former_upstream);
         }
     }

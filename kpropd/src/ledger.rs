@@ -45,6 +45,9 @@ pub(crate) struct Own {
     pub refused_push: Option<String>,
     /// Set if inetd started the last daemon, so that none is expected between pushes.
     pub inetd: Option<Inetd>,
+    /// Whether the log was begun by a replica of a stock primary: this host, or one above it. Such
+    /// a log shares no position with the one that the primary begins when it moves to kreplica.
+    pub has_stock_history: bool,
 }
 
 /// The settings that status needs while inetd has no daemon running.

@@ -104,6 +104,21 @@ fn a_refused_push_is_a_problem_only_if_its_sender_has_authenticated() {
 }
 
 #[test]
+fn a_replica_of_a_relay_that_gets_no_pushes_is_not_healthy() {
+    isolated(|| {
+        let lab = lab();
+        let (primary, relay, _kdc) = pair(&lab, ["db2", "kreplica"], [""; 2]);
+        let leaf = lab.host("leaf");
+        let options = format!("--max-push-age 1s --tls ../tls/replica {}", relay.feeding(&[&leaf]));
+        let _kpropd = relay.start_kpropd(Kreplica, &primary, &options);
+        push(&primary).ok();
+        wait_for_code(&relay, "problem", "push-overdue");
+        let _leaf = leaf.serve(&relay.upstream());
+        wait_for_code(&leaf, "problem", "upstream-stale");
+    });
+}
+
+#[test]
 fn under_inetd_no_daemon_is_expected_between_pushes() {
     isolated(|| {
         let lab = lab();
@@ -244,6 +259,33 @@ fn a_replica_that_moves_to_the_native_link_leaves_no_alarm_behind() {
         wait_for_health(&primary);
         assert_eq!(primary.status()["replicas"].as_array().unwrap().len(), 1);
         assert!(replica.status()["upstream"]["last_push"].is_null());
+    });
+}
+
+#[test]
+fn moving_the_primary_to_kreplica_raises_no_alarm_on_a_relay_or_below_it() {
+    isolated(|| {
+        let lab = lab();
+        let (primary, relay, _kdc) = pair(&lab, ["db2", "kreplica"], [""; 2]);
+        let leaf = lab.host("leaf");
+        let feeding = relay.feeding(&[&leaf]);
+        let kpropd = relay.start_kpropd(Kreplica, &primary, &format!("--tls ../tls/replica {feeding}"));
+        push(&primary).ok();
+        let _leaf = leaf.serve(&relay.upstream());
+        wait_for_health(&leaf);
+        primary.kadmin("addprinc -nokey before");
+        push(&primary).ok();
+        leaf.catch_up_with(&relay);
+
+        drop(kpropd);
+        primary.load(primary.path("out"));
+        primary.kreplica("delete alice").ok();
+        let _relay = relay.serve(&(primary.upstream() + &feeding));
+        let _primary = primary.serve(&primary.feeding(&[&relay]));
+        leaf.catch_up_with(&primary);
+        for host in [&leaf, &relay, &primary] {
+            wait_for_health(host);
+        }
     });
 }
 

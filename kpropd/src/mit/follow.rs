@@ -113,6 +113,7 @@ fn take_over(shared: &Shared, settings: &MitUpstream) -> Result<()> {
             // Version 0.1.0 enters a push only as a full resync.
             own.last_push = own.resyncs.last().map(|resync| resync.time);
         }
+        own.has_stock_history = true;
         let max_push_age = settings.max_push_age;
         own.inetd = (settings.pushes == Pushes::Inetd).then_some(Inetd { max_push_age });
     });

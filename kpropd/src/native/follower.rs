@@ -133,6 +133,7 @@ impl Follower {
             let head = Position::from(batch.head.context("the upstream sent no position")?);
             let stale = batch.stale_reason.map(|reason| Escaped(reason.as_bytes()).to_string());
             shared.health.upstream_announced(head.serial, reached.serial, stale);
+            shared.ledger.own(|own| own.has_stock_history = batch.has_stock_history);
             shared.note_contact();
             // Answers a heartbeat too.
             progress.send_modify(|progress| progress.alerts.clone_from(&shared.alerts.lock()));

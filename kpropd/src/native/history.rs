@@ -84,7 +84,11 @@ pub(super) fn save_if_ahead(
     let (snapshot, followed) = (shared.store.snapshot()?, shared.ledger.entries().own.followed);
     let head = snapshot.state().history.head;
     let fork = match locate(shared, client, head, false)?.relation() {
-        Relation::Apart => last_shared(shared, client, &snapshot)?,
+        Relation::Apart => match last_shared(shared, client, &snapshot)? {
+            // The primary has moved to kreplica and begun a log of its own, which undoes nothing.
+            None if shared.ledger.read_own(|own| own.has_stock_history) => return Ok(None),
+            fork => fork,
+        },
         // A new upstream whose log does not reach back may or may not have had them.
         Relation::Forgotten
             if head.serial.0 != 0

@@ -244,6 +244,7 @@ fn next_batch(shared: &Shared, after: Position) -> Result<Batch> {
         batch.primary = Some(primary.clone());
     }
     batch.stale_reason = shared.staleness(state);
+    batch.has_stock_history = shared.ledger.read_own(|own| own.has_stock_history);
     match snapshot.updates_after(after, BATCH_BYTES)? {
         Backlog::Updates(updates) => batch.updates = updates.iter().map(Into::into).collect(),
         Backlog::Resync(reason) => batch.resync_reason = Some(reason.to_string()),
