@@ -269,7 +269,8 @@ fn moving_the_primary_to_kreplica_raises_no_alarm_on_a_relay_or_below_it() {
         let (primary, relay, _kdc) = pair(&lab, ["db2", "kreplica"], [""; 2]);
         let leaf = lab.host("leaf");
         let feeding = relay.feeding(&[&leaf]);
-        let kpropd = relay.start_kpropd(Kreplica, &primary, &format!("--tls ../tls/replica {feeding}"));
+        let kpropd =
+            relay.start_kpropd(Kreplica, &primary, &format!("--tls ../tls/replica {feeding}"));
         push(&primary).ok();
         let _leaf = leaf.serve(&relay.upstream());
         wait_for_health(&leaf);

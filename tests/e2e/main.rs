@@ -14,6 +14,7 @@ mod file_advice;
 mod healing;
 mod host_names;
 mod health;
+mod host_names;
 mod iprop;
 mod kdc_conf;
 mod kerberos_failures;
