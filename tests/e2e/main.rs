@@ -12,7 +12,6 @@ mod failover;
 mod faults;
 mod file_advice;
 mod healing;
-mod host_names;
 mod health;
 mod host_names;
 mod iprop;
