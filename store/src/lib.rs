@@ -27,6 +27,8 @@ mod snapshot;
 mod state;
 mod sums;
 mod tables;
+#[cfg(test)]
+mod tests;
 mod transaction;
 mod verify;
 mod watch;
