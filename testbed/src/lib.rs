@@ -8,6 +8,7 @@
 #![allow(clippy::unwrap_used, missing_docs, reason = "test support")]
 
 mod damage;
+mod help;
 mod host;
 mod isolation;
 mod mit;
@@ -20,6 +21,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use damage::{Damage, PAGE_BYTES, flip_bit_in, overwrite, pages_holding};
+pub use help::command_options;
 pub use host::{Host, Lab};
 pub use isolation::{isolate, isolated};
 pub use mit::{Login, Maker, REALM};

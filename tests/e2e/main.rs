@@ -37,6 +37,7 @@ mod replication;
 mod shared_lockout;
 mod stored;
 mod unusable_records;
+mod upgrade;
 mod verify;
 
 use std::path::PathBuf;
