@@ -37,8 +37,9 @@ impl Request {
 pub(crate) fn ask<T: DeserializeOwned>(database_name: &Path, request: &Request) -> Result<T> {
     let connected =
         Folder::of(database_name).with_socket_path(std::os::unix::net::UnixStream::connect);
-    let mut socket =
-        connected.context("no daemon is running on this store; start `kreplica serve`")?;
+    let mut socket = connected.context(
+        "no daemon is running on this store; start its service, or `kreplica serve --follow`",
+    )?;
     socket.set_read_timeout(request.patience())?;
     writeln!(socket, "{}", serde_json::to_string(request)?)?;
     let answer: Result<T, String> = serde_json::from_reader(std::io::BufReader::new(socket))

@@ -24,7 +24,11 @@ impl Promote {
         let had_short_policies = store.state()?.has_short_policies;
         failover::promote(&store)?;
         if had_short_policies {
-            report::warn("its policies came without their lockout fields; set those again");
+            report::warn(
+                "its policies came without their lockout fields, so they lock nobody; set those again \
+                 with `kreplica policy set`. Other hosts may still have the old fields, so then run \
+                 `kreplica verify --repair` on each replica",
+            );
         }
         let serial = store.state()?.history.head.serial;
         Ok(say!(

@@ -1,5 +1,6 @@
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use kreplica_kpropd::verify::{self, Repair};
+use kreplica_store::Role;
 
 use crate::database::Database;
 use crate::report::{Outcome, say};
@@ -19,7 +20,15 @@ pub struct Verify {
 impl Verify {
     pub fn run(self) -> Result<Outcome> {
         let repair = if self.repair { Repair::Yes } else { Repair::No };
-        let report = verify::request(self.database.open()?.database_name(), repair)?;
+        let store = self.database.open()?;
+        // Advice to start a daemon would be wrong here, where it makes the store a primary.
+        ensure!(
+            matches!(store.state()?.role, Role::Replica { .. }),
+            "this store follows no upstream; run verify on a replica"
+        );
+        let database_name = store.database_name().to_owned();
+        drop(store);
+        let report = verify::request(&database_name, repair)?;
         report.differences.iter().try_for_each(|difference| say!("{difference}"))?;
         let (differing, serial) = (report.differing, report.serial);
         match (differing, report.is_equal) {

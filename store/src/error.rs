@@ -59,9 +59,15 @@ pub enum Error {
     Lmdb(String),
     #[error("this store is a read-only replica; make the change on the primary, {0}")]
     Replica(String),
-    #[error("this store is a primary, so it follows no upstream; run `kreplica demote` first")]
+    #[error(
+        "this store is a primary, so it follows no upstream; only if another host is now the \
+         primary, run `kreplica demote` first"
+    )]
     Primary,
-    #[error("this store is a replica of {0}; give it an upstream, or run `kreplica promote`")]
+    #[error(
+        "this store is a replica of {0}, so give it an upstream with --follow; only if this host \
+         is to take the primary's place, run `kreplica promote`"
+    )]
     NotPrimary(String),
     #[error("this host takes the mode from its upstream, {0}; set it on the topmost kreplica host")]
     NotTopmost(String),

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod advice;
+mod advised_commands;
 mod certificates;
 mod convert;
 mod damage;

@@ -10,7 +10,7 @@ const MIT: &str = include_str!("../../docs/mit.md");
 
 /// The page's shell block that has `words`, for this host's folder, and without `systemctl`.
 #[track_caller]
-fn block(page: &str, words: &str, host: &Host) -> String {
+pub fn block(page: &str, words: &str, host: &Host) -> String {
     let mut blocks = page.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
     let lines = blocks.find(|block| block.contains(words)).unwrap().lines().map(str::trim_start);
     let text = lines.filter(|line| !line.starts_with("systemctl")).collect::<Vec<_>>().join("\n");
@@ -21,7 +21,7 @@ fn block(page: &str, words: &str, host: &Host) -> String {
         .fold(text, |text, system| text.replace(system, &folder))
 }
 
-fn shell(host: &Host, script: &str) -> Run {
+pub fn shell(host: &Host, script: &str) -> Run {
     let path = format!("{}:{}:/usr/sbin", host.binary.parent().unwrap().display(), env!("PATH"));
     host.mit("sh -ec").arg(script).env("PATH", path)
 }
