@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::lmdb::Order;
 use crate::sums::Sums;
-use crate::tables::{LOG, SCHEMA};
+use crate::tables::{LOG, POLICIES, PRINCIPALS, SCHEMA};
 use crate::{Author, Error, Result, Snapshot, Store, Transaction, file_path};
 
 impl Snapshot {
@@ -55,6 +55,8 @@ impl Transaction<'_> {
     /// Proves every record, before any is changed, and so learns their sums.
     pub(crate) fn prove_records(&mut self) -> Result<()> {
         self.sums = Some(Sums::find(&self.writer.base)?);
+        self.writer.note_walked(&PRINCIPALS);
+        self.writer.note_walked(&POLICIES);
         Ok(())
     }
 }

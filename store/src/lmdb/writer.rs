@@ -36,6 +36,8 @@ pub(crate) struct Writer {
     changes: u64,
     /// The table and key that were proved last, since a put usually follows a get.
     proved: (usize, Vec<u8>),
+    /// For each table, whether a walk has proved all of it.
+    is_walked: [bool; 4],
     _writing: Writing,
     /// Last, so that it ends once the commit is visible.
     _turn: WriteTurn,
@@ -60,9 +62,15 @@ impl Writer {
             base: Rc::new(base),
             changes: 0,
             proved: (usize::MAX, Vec::new()),
+            is_walked: [false; 4],
             _writing: Writing::begin(),
             _turn: turn,
         })
+    }
+
+    /// Notes that a walk has proved the whole of a table, so that no key needs its own proof.
+    pub fn note_walked(&mut self, table: &Table) {
+        self.is_walked[table.index] = true;
     }
 
     pub fn has_changes(&self) -> bool {
@@ -103,9 +111,11 @@ impl Writer {
 
     /// False if there was no such key. The entry itself need not be sound, only the pages.
     pub fn delete(&mut self, table: &'static Table, key: &[u8]) -> Result<bool> {
-        let tree = self.base.tree(table);
-        tree.prove_neighbours(key)?;
-        tree.prove_sibling_pages(key)?;
+        if !self.is_walked[table.index] {
+            let tree = self.base.tree(table);
+            tree.prove_neighbours(key)?;
+            tree.prove_sibling_pages(key)?;
+        }
         let deleted = self.handle(table).delete(&mut self.txn, key);
         let existed = deleted.map_err(|error| self.database.failed(error))?;
         if existed {
@@ -137,7 +147,8 @@ impl Writer {
 
     /// Proves the pages that lead to `key`, and its entry or its absence, as they were committed.
     fn prove(&mut self, table: &'static Table, key: &[u8]) -> Result<()> {
-        if self.proved.0 != table.index || self.proved.1 != key {
+        let is_proved = self.proved.0 == table.index && self.proved.1 == key;
+        if !is_proved && !self.is_walked[table.index] {
             self.base.tree(table).get(key, |_| ())?;
             self.proved.0 = table.index;
             key.clone_into(&mut self.proved.1);
