@@ -39,9 +39,10 @@ pub fn read_dump_at_rest(path: &Path, folder: &Path) -> Result<Reader<'static>> 
 }
 
 fn open(path: &Path) -> Result<(File, String)> {
-    let (file, name) = match is_standard(path) {
-        true => (io::stdin().as_fd().try_clone_to_owned().map(File::from), "standard input".into()),
-        false => (File::open(path), path.display().to_string()),
+    let (file, name) = if is_standard(path) {
+        (io::stdin().as_fd().try_clone_to_owned().map(File::from), "standard input".into())
+    } else {
+        (File::open(path), path.display().to_string())
     };
     Ok((file.with_context(|| name.clone())?, name))
 }
@@ -69,9 +70,11 @@ impl Read for Copied<'_> {
 
 pub fn read_in_order(path: &Path) -> Result<Ordered<'static>> {
     let reader = read_dump(path)?;
-    Ok(match !is_standard(path) && path.is_file() && !path.starts_with("/dev") {
-        true => Ordered::surveyed(read_dump(path)?, reader),
-        false => Ordered::new(reader),
+    let can_read_twice = !is_standard(path) && path.is_file() && !path.starts_with("/dev");
+    Ok(if can_read_twice {
+        Ordered::surveyed(read_dump(path)?, reader)
+    } else {
+        Ordered::new(reader)
     })
 }
 

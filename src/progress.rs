@@ -27,7 +27,8 @@ impl Progress {
     pub fn advance(&mut self, bytes: usize) {
         self.done += bytes as u64;
         if self.done >= WORTH_SHOWING {
-            let (label, total) = (&self.label, self.total);
+            let label = &self.label;
+            let total = self.total;
             self.bar.get_or_insert_with(|| bar(label, total)).set_position(self.done);
         }
     }

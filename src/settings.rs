@@ -8,7 +8,8 @@ use clap::{ArgAction, Command};
 
 /// The file's lines as arguments of `command`.
 pub fn read(path: &Path, command: &Command) -> Result<Vec<OsString>> {
-    let (mut arguments, mut seen) = (Vec::new(), Vec::new());
+    let mut arguments = Vec::new();
+    let mut seen = Vec::new();
     for (number, line) in kreplica_kpropd::read_lines(path)? {
         let mut add = || {
             let (name, value) = line.split_once('=').context("a setting is `name = value`")?;

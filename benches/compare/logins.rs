@@ -47,8 +47,8 @@ pub fn run(bench: &Bench) {
 }
 
 fn password_change(bench: &Bench) {
-    let (primary, replica) =
-        (bench.realm("passwords", "kreplica", ""), bench.lab.host("passwords-copy"));
+    let primary = bench.realm("passwords", "kreplica", "");
+    let replica = bench.lab.host("passwords-copy");
     primary.kadmin("addprinc -pw secret root/admin");
     primary.kadmin("addprinc -pw 0 changer");
     replica.join(&primary, "kreplica", "", "");
@@ -114,17 +114,20 @@ impl Client {
 pub fn client() {
     let closed = std::thread::spawn(|| std::io::stdin().lines().count());
     let context = Context::new(None).unwrap();
-    let (keytab, user) =
-        (Keytab::open(&context, None).unwrap(), context.principal("user").unwrap().name().unwrap());
+    let keytab = Keytab::open(&context, None).unwrap();
+    let user = context.principal("user").unwrap().name().unwrap();
     keytab.log_in(&user, None).unwrap();
     println!("started");
-    let (start, mut count, mut slowest) = (Instant::now(), 0, Duration::ZERO);
+    let start = Instant::now();
+    let mut count = 0;
+    let mut slowest = Duration::ZERO;
     while !closed.is_finished() {
         let attempt = Instant::now();
         while let Err(error) = keytab.log_in(&user, None) {
             assert!(attempt.elapsed() < Duration::from_secs(300), "{error}");
         }
-        (count, slowest) = (count + 1, slowest.max(attempt.elapsed()));
+        count += 1;
+        slowest = slowest.max(attempt.elapsed());
     }
     println!("{}\n{}", f64::from(count) / start.elapsed().as_secs_f64(), slowest.as_secs_f64());
 }

@@ -71,7 +71,8 @@ fn main() {
         std::process::exit(again.spawn().wait().unwrap().code().unwrap_or(1));
     }
     let mut arguments = std::env::args().skip(1).filter(|argument| argument != "--bench");
-    let (mut principals, mut chosen) = (1_000_000, Vec::new());
+    let mut principals = 1_000_000;
+    let mut chosen = Vec::new();
     while let Some(argument) = arguments.next() {
         if argument == "--principals" {
             principals = arguments
@@ -86,7 +87,8 @@ fn main() {
         }
     }
     let lab = Lab::new(env!("CARGO_BIN_EXE_kreplica"));
-    let (dump, stock) = (lab.path("realm.dump"), lab.host("stock"));
+    let dump = lab.path("realm.dump");
+    let stock = lab.host("stock");
     write_synthetic_dump(&dump, principals, &fixture("mit-1.20/v7.dump"));
     stock.configure(&stock, "db2", "", "");
     let stock_load = cost(&stock, stock.mit("kdb5_util load").arg(&dump));

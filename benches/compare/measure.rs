@@ -26,7 +26,8 @@ pub fn settle() {
 
 pub fn cost(host: &Host, run: Run) -> Cost {
     settle();
-    let (start, mut heap_kib) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut heap_kib = 0;
     let mut process = run.start(&host.path("measured.log"));
     while process.is_running() {
         heap_kib = heap_kib.max(process.memory_kib("RssAnon"));

@@ -4,7 +4,8 @@ use crate::Bench;
 use crate::measure::*;
 
 pub fn run(bench: &Bench) {
-    let (host, stock) = (bench.lab.host("files"), bench.stock_load.time + bench.stock_dump.time);
+    let host = bench.lab.host("files");
+    let stock = bench.stock_load.time + bench.stock_dump.time;
     for (job, words, output) in [
         ("Convert to v6", "convert --allow-loss --to v6", "out"),
         ("Convert to jsonl", "convert --to jsonl", "out"),

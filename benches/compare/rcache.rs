@@ -13,11 +13,9 @@ const TIMED: u32 = 20_000;
 pub fn run(bench: &Bench) {
     for (name, format) in [("version 1", Format::Version1), ("file2", Format::File2)] {
         // Syncing would hide the cost that grows behind one that does not.
-        let (mut cache, now, mut stored) = (
-            Cache::new(bench.lab.path(name), format, None, Durability::Written),
-            Timestamp::now(),
-            0u32,
-        );
+        let mut cache = Cache::new(bench.lab.path(name), format, None, Durability::Written);
+        let now = Timestamp::now();
+        let mut stored = 0u32;
         let mut fill_to = |count: u32| {
             let start = Instant::now();
             while stored < count {
@@ -26,7 +24,8 @@ pub fn run(bench: &Bench) {
                     checksum_bytes: 12,
                     hash: HashKind::Sha256,
                 });
-                let (client, server) = (b"alice@EXAMPLE.COM", b"host/localhost@EXAMPLE.COM");
+                let client = b"alice@EXAMPLE.COM";
+                let server = b"host/localhost@EXAMPLE.COM";
                 let authenticator = Authenticator {
                     client,
                     server,

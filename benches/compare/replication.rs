@@ -28,8 +28,8 @@ pub fn run(bench: &Bench) {
         faster(stock, ours.time),
     );
 
-    let (daemon, copy) =
-        (replica.serve(&primary.upstream()), Store::open(&replica.database).unwrap());
+    let daemon = replica.serve(&primary.upstream());
+    let copy = Store::open(&replica.database).unwrap();
     let mut rng = fastrand::Rng::with_seed(1);
     let mut principal = |serial: u32| {
         let mut principal = synthetic_principal(rng.u32(..bench.principals));
@@ -76,7 +76,8 @@ pub fn run(bench: &Bench) {
     let backlog = BACKLOG.min(bench.principals);
     (0..backlog).for_each(|serial| commit(&source, &principal(COMMITS + serial)));
     settle();
-    let (start, _daemon) = (Instant::now(), replica.serve(&primary.upstream()));
+    let start = Instant::now();
+    let _daemon = replica.serve(&primary.upstream());
     catch_up(&copy, &source, || ());
     let rate = f64::from(backlog) / start.elapsed().as_secs_f64();
     assert_eq!(copy.state().unwrap().full_resyncs, 1);
@@ -89,7 +90,9 @@ pub fn run(bench: &Bench) {
 pub fn resync(replica: &Host, primary: &Host, source: &Store) -> Cost {
     let copy = Store::open_or_create(&replica.database).unwrap();
     settle();
-    let (start, daemon, mut heap_kib) = (Instant::now(), replica.serve(&primary.upstream()), 0);
+    let start = Instant::now();
+    let daemon = replica.serve(&primary.upstream());
+    let mut heap_kib = 0;
     catch_up(&copy, source, || heap_kib = heap_kib.max(daemon.memory_kib("RssAnon")));
     Cost { time: start.elapsed(), heap_mib: heap_kib.div_ceil(1024) }
 }
@@ -101,7 +104,8 @@ fn commit(store: &Store, record: &Record) {
 }
 
 pub fn catch_up(copy: &Store, source: &Store, mut meanwhile: impl FnMut()) {
-    let (head, start) = (source.state().unwrap().history.head, Instant::now());
+    let head = source.state().unwrap().history.head;
+    let start = Instant::now();
     while copy.state().unwrap().history.head != head {
         assert!(start.elapsed() < Duration::from_secs(600), "the replica does not catch up");
         meanwhile();

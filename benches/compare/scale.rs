@@ -42,8 +42,8 @@ pub fn tenfold(bench: &Bench) {
             push(bench, &primary);
         }
         std::fs::remove_file(primary.path("out")).unwrap();
-        let (daemon, source) =
-            (primary.serve(&primary.feeding(&[&replica])), Store::open(&primary.database).unwrap());
+        let daemon = primary.serve(&primary.feeding(&[&replica]));
+        let source = Store::open(&primary.database).unwrap();
         let resync = median_cost(|_| {
             remove_store(&replica);
             resync(&replica, &primary, &source)
@@ -75,7 +75,8 @@ fn remove_store(host: &Host) {
 
 /// At the usual size, this dump is past the 4 GiB that kprop's older framing can state.
 fn push(bench: &Bench, source: &Host) {
-    let (sender, receiver) = (bench.lab.host("sender"), bench.lab.host("receiver"));
+    let sender = bench.lab.host("sender");
+    let receiver = bench.lab.host("receiver");
     sender.create_realm("db2", "", "");
     sender.add_service_keys();
     receiver.join(&sender, "kreplica", "", "");
@@ -109,7 +110,8 @@ pub fn fleet(bench: &Bench) {
     let mut phase = || {
         let round = |_| {
             life += 1;
-            let (start, mut transaction) = (Instant::now(), source.begin(Author::Local).unwrap());
+            let start = Instant::now();
+            let mut transaction = source.begin(Author::Local).unwrap();
             for mut principal in (0..FLEET_PRINCIPALS).map(synthetic_principal) {
                 principal.max_life = life;
                 transaction.put(&Record::Principal(principal), Overwrite::NOTHING).unwrap();

@@ -70,10 +70,8 @@ pub fn run(bench: &Bench) {
 
 /// From the start of recording the failure that locks, until both other stores refuse the account.
 fn spread(hosts: &[Host; 3]) -> Vec<Duration> {
-    let (stores, name) = (
-        hosts.each_ref().map(|host| Store::open(&host.database).unwrap()),
-        "target@EXAMPLE.COM".parse().unwrap(),
-    );
+    let stores = hosts.each_ref().map(|host| Store::open(&host.database).unwrap());
+    let name = "target@EXAMPLE.COM".parse().unwrap();
     let await_all = |is_locked: bool| {
         let start = Instant::now();
         while stores.iter().any(|store| {

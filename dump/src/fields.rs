@@ -94,7 +94,8 @@ impl<'a> Fields<'a> {
     /// `length` bytes in hex, or `-1` for none.
     #[inline]
     pub fn octets(&mut self, field: &str, length: u16, into: &mut Octets) -> Parsed<()> {
-        let (before, length) = (self.clone(), usize::from(length));
+        let before = self.clone();
+        let length = usize::from(length);
         let decoded = if length == 0 {
             into.clear();
             self.field(tag(&b"-1"[..])).is_some()

@@ -50,7 +50,8 @@ impl PrivateFile {
 
     fn sync_in_background(&mut self) -> io::Result<()> {
         if self.syncer.is_none() {
-            let (file, (wake, woken)) = (self.file.as_file().try_clone()?, sync_channel(1));
+            let file = self.file.as_file().try_clone()?;
+            let (wake, woken) = sync_channel(1);
             let sync = move || {
                 woken
                     .iter()

@@ -35,8 +35,10 @@ impl Principal {
     /// The password history. `None` if kadmin's data is absent or cannot be read.
     pub fn password_history(&self) -> Option<PasswordHistory> {
         let mut data = self.kadmin_data()?;
-        let (_name, _flags, _next, key_version) =
-            (data.bytes()?, data.word()?, data.word()?, data.word()?);
+        let _name = data.bytes()?;
+        let _flags = data.word()?;
+        let _next = data.word()?;
+        let key_version = data.word()?;
         let passwords = (0..data.word()?)
             .map(|_| (0..data.word()?).map(|_| data.key()).collect())
             .collect::<Option<_>>()?;
@@ -51,7 +53,8 @@ impl Principal {
 /// kadmin's data with another policy, or with none. `None` if it cannot be read.
 pub(crate) fn with_policy(data: &[u8], policy: Option<&PolicyName>) -> Option<Vec<u8>> {
     let mut data = Xdr(data.strip_prefix(&VERSION)?);
-    let (_old_name, flags) = (data.bytes()?, data.word()?);
+    let _old_name = data.bytes()?;
+    let flags = data.word()?;
     let (name, length, flags) = match policy {
         Some(name) => (name.as_bytes(), name.as_bytes().len() + 1, flags | HAS_POLICY),
         None => (&[][..], 0, flags & !HAS_POLICY),
@@ -77,7 +80,8 @@ impl<'a> Xdr<'a> {
 
     fn key(&mut self) -> Option<Key> {
         let [parts, kvno, enctype, kind, _length, _salt_length] = [(); 6].map(|()| self.word());
-        let (contents, salt) = (self.bytes()?.into(), self.bytes()?.into());
+        let contents = self.bytes()?.into();
+        let salt = self.bytes()?.into();
         let salt = (parts? > 1).then_some(Salt { kind: kind? as i16, contents: salt });
         Some(Key { kvno: kvno? as u16, enctype: enctype? as i16, contents, salt })
     }

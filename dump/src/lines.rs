@@ -112,7 +112,8 @@ impl<'a> Lines<'a> {
     fn fill(&mut self) -> io::Result<usize> {
         if self.start > 0 {
             self.buffer.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
+            self.end -= self.start;
+            self.start = 0;
         }
         if self.end == self.buffer.len() {
             let size = (self.end * 2).min(MAX_RECORD_BYTES + 1);

@@ -109,7 +109,8 @@ enum Token {
 
 fn scan(text: &[u8], mut take: impl FnMut(Token)) -> Result<(), Invalid> {
     let invalid = |cause: &str| Err(Invalid(cause.into()));
-    let (mut bytes, mut in_realm) = (text.iter().copied(), false);
+    let mut bytes = text.iter().copied();
+    let mut in_realm = false;
     while let Some(byte) = bytes.next() {
         take(match byte {
             b'/' | b'@' if in_realm => {
@@ -135,7 +136,8 @@ fn scan(text: &[u8], mut take: impl FnMut(Token)) -> Result<(), Invalid> {
 
 /// The components and the realm of a name that is known to be well formed.
 fn split(text: &[u8]) -> (Vec<Vec<u8>>, Vec<u8>) {
-    let (mut components, mut part) = (Vec::new(), Vec::new());
+    let mut components = Vec::new();
+    let mut part = Vec::new();
     let _ = scan(text, |token| match token {
         Token::Literal(byte) => part.push(byte),
         Token::Separator(_) => components.push(std::mem::take(&mut part)),

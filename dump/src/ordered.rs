@@ -187,8 +187,8 @@ impl Sorter {
 
     fn spill(&mut self) -> io::Result<()> {
         let file = self.spill.take().map_or_else(tempfile::tempfile, Ok)?;
-        let (mut output, offset) =
-            (BufWriter::with_capacity(256 << 10, &*self.spill.insert(file)), self.spilled);
+        let mut output = BufWriter::with_capacity(256 << 10, &*self.spill.insert(file));
+        let offset = self.spilled;
         self.pending.sort_unstable();
         for Item { key, line, text } in self.pending.drain(..) {
             let header = [key.len() as u64, line, text.len() as u64].map(u64::to_ne_bytes);
@@ -248,12 +248,14 @@ impl Sorter {
 
     /// `length` bytes of a run, or fewer at its end.
     fn read(&mut self, run: usize, length: usize) -> io::Result<Vec<u8>> {
-        let (run, mut bytes) = (&mut self.runs[run], Vec::with_capacity(length));
+        let run = &mut self.runs[run];
+        let mut bytes = Vec::with_capacity(length);
         while let Some(file) = self.spill.as_ref().filter(|_| bytes.len() < length) {
             if run.used == run.buffer.len() {
                 run.buffer.resize((run.end - run.offset).min(READ_BYTES as u64) as usize, 0);
                 file.read_exact_at(&mut run.buffer, run.offset)?;
-                (run.offset, run.used) = (run.offset + run.buffer.len() as u64, 0);
+                run.offset += run.buffer.len() as u64;
+                run.used = 0;
                 if run.buffer.is_empty() {
                     break;
                 }

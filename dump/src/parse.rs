@@ -109,9 +109,11 @@ fn miscount(
     extra_length: u16,
 ) -> Option<Box<Fault>> {
     const MOST_TRIED: usize = 64;
-    let (mut value, mut scratch) = (TlData::default(), Key::default());
+    let mut value = TlData::default();
+    let mut scratch = Key::default();
     for values in 0..MOST_TRIED {
-        let (mut rest, mut keys) = (fields.clone(), 0);
+        let mut rest = fields.clone();
+        let mut keys = 0;
         loop {
             let mut end = rest.clone();
             if end.octets("", extra_length, &mut value.contents).is_ok() && end.is_empty() {

@@ -41,7 +41,8 @@ impl Patterns {
 
 /// Escapes what is literal inside POSIX brackets and special to the `regex` crate.
 fn from_posix(pattern: &str) -> String {
-    let (mut translated, mut rest) = (String::new(), pattern);
+    let mut translated = String::new();
+    let mut rest = pattern;
     // Inside brackets: how many members there have been.
     let mut members: Option<usize> = None;
     while let Some(character) = rest.chars().next() {
@@ -49,7 +50,8 @@ fn from_posix(pattern: &str) -> String {
         match (members, character) {
             (None, '\\') => length += rest[1..].chars().next().map_or(0, char::len_utf8),
             (None, '[') => {
-                (members, length) = (Some(0), if rest.starts_with("[^") { 2 } else { 1 })
+                members = Some(0);
+                length = if rest.starts_with("[^") { 2 } else { 1 };
             }
             (None, _) => {}
             (Some(1..), ']') => members = None,

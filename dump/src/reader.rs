@@ -222,11 +222,10 @@ impl<'a> Reader<'a> {
                 Opening::Other => self.warn("passed over this line above the header"),
             }
         }
-        let cause = match self.warnings.is_empty() {
-            true => "the file is empty; did the command that wrote it fail?",
-            false => {
-                "this is not an MIT Kerberos dump; one starts with `kdb5_util load_dump version 7`"
-            }
+        let cause = if self.warnings.is_empty() {
+            "the file is empty; did the command that wrote it fail?"
+        } else {
+            "this is not an MIT Kerberos dump; one starts with `kdb5_util load_dump version 7`"
         };
         Err(Error::at(&self.file, 1, cause))
     }

@@ -44,7 +44,8 @@ fn random_records(rng: &mut Rng) -> Vec<Record> {
         principal.name = PrincipalName::from_parts(&components, &bytes(rng, 8));
         assert_eq!(principal.name.components(), components);
         principal.attributes = Attributes(word(rng));
-        (principal.max_life, principal.max_renewable_life) = (rng.i32(..), rng.i32(..));
+        principal.max_life = rng.i32(..);
+        principal.max_renewable_life = rng.i32(..);
         principal.expiration = Timestamp(word(rng));
         principal.password_expiration = Timestamp(word(rng));
         principal.counters.last_success = Timestamp(word(rng));
@@ -62,8 +63,10 @@ fn random_records(rng: &mut Rng) -> Vec<Record> {
     }
     for index in 0..rng.usize(..3) {
         let mut policy = Policy::new(format!("policy {index}").parse().unwrap());
-        (policy.password_max_life, policy.reference_count) = (word(rng), word(rng));
-        (policy.max_failures, policy.lockout_duration) = (word(rng), word(rng));
+        policy.password_max_life = word(rng);
+        policy.reference_count = word(rng);
+        policy.max_failures = word(rng);
+        policy.lockout_duration = word(rng);
         policy.max_life = word(rng);
         policy.allowed_keysalts = rng.bool().then(|| b"aes256-cts:normal".to_vec());
         policy.tl_data = tl_data(rng);
@@ -121,7 +124,8 @@ fn a_cut_at_any_byte_never_gives_a_wrong_record_silently() {
 
 #[test]
 fn damaged_bytes_give_records_that_can_be_written_or_an_error() {
-    let (original, mut rng) = (fixture("mit-1.22/v7.dump"), Rng::with_seed(1));
+    let original = fixture("mit-1.22/v7.dump");
+    let mut rng = Rng::with_seed(1);
     let mut refused = 0;
     for _ in 0..3000 {
         let mut text = original.clone();
@@ -195,7 +199,8 @@ fn a_record_that_no_reader_would_take_is_not_written() {
 
 #[test]
 fn an_abandoned_dump_cannot_be_read_as_a_whole_one() {
-    let (mut output, principal) = (Vec::new(), Principal::default());
+    let mut output = Vec::new();
+    let principal = Principal::default();
     let mut writer = Writer::new(&mut output, Format::V7);
     (0..20_000).for_each(|_| writer.write_principal(&principal).unwrap());
     drop(writer);

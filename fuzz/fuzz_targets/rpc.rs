@@ -70,7 +70,9 @@ fn check_messages(bytes: &[u8]) {
 fn seeds() -> Vec<Vec<u8>> {
     let updates = sample_updates();
     let last = updates[0].position;
-    let (handle, verifier, body) = (b"handle", b"verifier", &rpc::encode_token(b"sealed"));
+    let handle = b"handle";
+    let verifier = b"verifier";
+    let body = &rpc::encode_token(b"sealed");
     let call = |control: Option<Control>| {
         let credential = control.map(|control| Credential {
             control,
@@ -78,7 +80,8 @@ fn seeds() -> Vec<Vec<u8>> {
             service: rpc::PRIVACY,
             handle: handle.into(),
         });
-        let (program, version) = (mit::PROGRAM, mit::VERSION);
+        let program = mit::PROGRAM;
+        let version = mit::VERSION;
         CallHeader { xid: XID, program, version, procedure: 1, credential }.record(verifier, body)
     };
     let mut seeds = vec![

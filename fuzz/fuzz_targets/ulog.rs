@@ -13,7 +13,7 @@ fuzz_target!(init: write_seeds("ulog", seeds()), |file: &[u8]| {
         if let Ok(entry) = Entry::decode(block) {
             assert_eq!(position, Some(entry.position));
             assert_eq!(entry.update.is_some(), entry.size > 0);
-            entry.update.iter().for_each(check_update);
+            if let Some(update) = &entry.update { check_update(update); }
         }
     }
 });

@@ -33,7 +33,8 @@ impl LocalState {
 pub(crate) fn insert_tagged(tagged: &[u8], values: &mut Vec<TlData>) -> Result<(), Malformed> {
     let mut decoder = Decoder(tagged);
     while !decoder.0.is_empty() {
-        let (place, mut value) = (usize::from(decoder.u16()?), TlData::default());
+        let place = usize::from(decoder.u16()?);
+        let mut value = TlData::default();
         decoder.typed(&mut value.kind, &mut value.contents)?;
         values.insert(place.min(values.len()), value);
     }

@@ -61,9 +61,9 @@ impl Replicated {
     /// Whether the record that `old_body` encodes has a tagged value or extra data that this lacks.
     pub fn removes_value_of(&self, old_body: &[u8]) -> Result<bool, Malformed> {
         let old = Self { name: self.name.clone(), body: old_body.into() };
-        let (Record::Principal(old), Record::Principal(new)) =
-            (old.to_record()?, self.to_record()?)
-        else {
+        let old = old.to_record()?;
+        let new = self.to_record()?;
+        let (Record::Principal(old), Record::Principal(new)) = (old, new) else {
             return Ok(false);
         };
         let kinds = |principal: &Principal| {
@@ -214,7 +214,8 @@ mod tests {
     #[test]
     fn the_two_parts_merge_into_the_record() {
         for record in sample() {
-            let (replicated, mut local) = (Replicated::of(&record).unwrap(), LocalState::default());
+            let replicated = Replicated::of(&record).unwrap();
+            let mut local = LocalState::default();
             local.assign(&record);
             let mut merged = Name::of(&record).blank_record();
             merge_into(&mut merged, replicated.body(), local.counters, &local.tagged).unwrap();

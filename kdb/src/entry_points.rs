@@ -208,7 +208,8 @@ guarded! {
         let status = status.as_mut().ok_or_else(null)?;
         // The KDC logs this if the check fails, and needs it set then.
         let before = std::mem::replace(status, c"LOCKOUT_CHECK_FAILED".as_ptr());
-        let (session, name) = (registry::session(raw)?, context.name_of(client.as_ref().ok_or_else(null)?.princ)?);
+        let session = registry::session(raw)?;
+        let name = context.name_of(client.as_ref().ok_or_else(null)?.princ)?;
         let lock = session.store().and_then(|store| Ok(store.check_login(&name, session.switches, Timestamp(now))?));
         if lock.map_err(|failure| failure.into_unavailable("cannot check for a lockout"))?.is_some() {
             *status = c"LOCKED_OUT".as_ptr();
@@ -239,7 +240,8 @@ unsafe extern "C" fn audit_as_req(
         let Some(client) = client.as_ref() else { return };
         guard(raw, |context| {
             let record = || {
-                let (session, name) = (registry::session(raw)?, context.name_of(client.princ)?);
+                let session = registry::session(raw)?;
+                let name = context.name_of(client.princ)?;
                 Ok(session.store()?.record_login(
                     &name,
                     attempt,

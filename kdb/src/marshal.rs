@@ -28,10 +28,10 @@ impl<'c> OwnedEntry<'c> {
         let entry = unsafe { &mut *owned.0 };
         entry.len = principal.base_length;
         entry.attributes = principal.attributes.0;
-        (entry.max_life, entry.max_renewable_life) =
-            (principal.max_life, principal.max_renewable_life);
-        (entry.expiration, entry.pw_expiration) =
-            (principal.expiration.0, principal.password_expiration.0);
+        entry.max_life = principal.max_life;
+        entry.max_renewable_life = principal.max_renewable_life;
+        entry.expiration = principal.expiration.0;
+        entry.pw_expiration = principal.password_expiration.0;
         entry.last_success = principal.counters.last_success.0;
         entry.last_failed = principal.counters.last_failed.0;
         entry.fail_auth_count = principal.counters.fail_auth_count;
@@ -39,15 +39,18 @@ impl<'c> OwnedEntry<'c> {
         entry.princ = context.principal(principal.name.as_bytes())?.into_raw();
         entry.n_tl_data = write_tl_data(&principal.tl_data, &mut entry.tl_data)?;
         let key_count = narrow(principal.keys.len())?;
-        (entry.key_data, entry.n_key_data) = (allocate(principal.keys.len())?, key_count);
+        entry.key_data = allocate(principal.keys.len())?;
+        entry.n_key_data = key_count;
         for (index, key) in principal.keys.iter().enumerate() {
             // SAFETY: the array has one zeroed element for each key.
             let data = unsafe { &mut *entry.key_data.add(index) };
-            (data.key_data_ver, data.key_data_kvno, data.key_data_type[0]) =
-                (1, key.kvno, key.enctype);
+            data.key_data_ver = 1;
+            data.key_data_kvno = key.kvno;
+            data.key_data_type[0] = key.enctype;
             (data.key_data_contents[0], data.key_data_length[0]) = copy_out(&key.contents)?;
             if let Some(salt) = &key.salt {
-                (data.key_data_ver, data.key_data_type[1]) = (2, salt.kind);
+                data.key_data_ver = 2;
+                data.key_data_type[1] = salt.kind;
                 (data.key_data_contents[1], data.key_data_length[1]) = copy_out(&salt.contents)?;
             }
         }
@@ -84,17 +87,18 @@ impl OwnedPolicy {
         // SAFETY: it is a fresh allocation, and zeros are a valid `PolicyEntry`.
         let entry = unsafe { &mut *owned.0 };
         entry.name = text_out(policy.name.as_bytes())?;
-        (entry.pw_min_life, entry.pw_max_life) =
-            (policy.password_min_life, policy.password_max_life);
-        (entry.pw_min_length, entry.pw_min_classes) =
-            (policy.password_min_length, policy.password_min_classes);
-        (entry.pw_history_num, entry.policy_refcnt) =
-            (policy.password_history, policy.reference_count);
-        (entry.pw_max_fail, entry.pw_failcnt_interval) =
-            (policy.max_failures, policy.failure_interval);
-        (entry.pw_lockout_duration, entry.attributes) =
-            (policy.lockout_duration, policy.attributes.0);
-        (entry.max_life, entry.max_renewable_life) = (policy.max_life, policy.max_renewable_life);
+        entry.pw_min_life = policy.password_min_life;
+        entry.pw_max_life = policy.password_max_life;
+        entry.pw_min_length = policy.password_min_length;
+        entry.pw_min_classes = policy.password_min_classes;
+        entry.pw_history_num = policy.password_history;
+        entry.policy_refcnt = policy.reference_count;
+        entry.pw_max_fail = policy.max_failures;
+        entry.pw_failcnt_interval = policy.failure_interval;
+        entry.pw_lockout_duration = policy.lockout_duration;
+        entry.attributes = policy.attributes.0;
+        entry.max_life = policy.max_life;
+        entry.max_renewable_life = policy.max_renewable_life;
         entry.allowed_keysalts =
             policy.allowed_keysalts.as_deref().map_or(Ok(null_mut()), text_out)?;
         entry.n_tl_data = write_tl_data(&policy.tl_data, &mut entry.tl_data)?;
@@ -124,7 +128,8 @@ pub unsafe fn read_principal(context: &Context, entry: &DbEntry) -> Result<Princ
     let mut principal = Principal::default();
     principal.base_length = entry.len;
     principal.attributes = Attributes(entry.attributes);
-    (principal.max_life, principal.max_renewable_life) = (entry.max_life, entry.max_renewable_life);
+    principal.max_life = entry.max_life;
+    principal.max_renewable_life = entry.max_renewable_life;
     principal.expiration = Timestamp(entry.expiration);
     principal.password_expiration = Timestamp(entry.pw_expiration);
     principal.counters = Counters {
@@ -169,15 +174,20 @@ pub unsafe fn read_policy(entry: &PolicyEntry) -> Result<Policy> {
         (text_in(entry.name), text_in(entry.allowed_keysalts), read_tl_data(entry.tl_data))
     };
     let mut policy = Policy::new(PolicyName::parse(name.unwrap_or_default())?);
-    (policy.password_min_life, policy.password_max_life) = (entry.pw_min_life, entry.pw_max_life);
-    (policy.password_min_length, policy.password_min_classes) =
-        (entry.pw_min_length, entry.pw_min_classes);
-    (policy.password_history, policy.reference_count) = (entry.pw_history_num, entry.policy_refcnt);
-    (policy.max_failures, policy.failure_interval) = (entry.pw_max_fail, entry.pw_failcnt_interval);
-    (policy.lockout_duration, policy.attributes) =
-        (entry.pw_lockout_duration, Attributes(entry.attributes));
-    (policy.max_life, policy.max_renewable_life) = (entry.max_life, entry.max_renewable_life);
-    (policy.allowed_keysalts, policy.tl_data) = (keysalts.map(<[u8]>::to_vec), tl_data);
+    policy.password_min_life = entry.pw_min_life;
+    policy.password_max_life = entry.pw_max_life;
+    policy.password_min_length = entry.pw_min_length;
+    policy.password_min_classes = entry.pw_min_classes;
+    policy.password_history = entry.pw_history_num;
+    policy.reference_count = entry.policy_refcnt;
+    policy.max_failures = entry.pw_max_fail;
+    policy.failure_interval = entry.pw_failcnt_interval;
+    policy.lockout_duration = entry.pw_lockout_duration;
+    policy.attributes = Attributes(entry.attributes);
+    policy.max_life = entry.max_life;
+    policy.max_renewable_life = entry.max_renewable_life;
+    policy.allowed_keysalts = keysalts.map(<[u8]>::to_vec);
+    policy.tl_data = tl_data;
     Ok(policy)
 }
 

@@ -45,7 +45,9 @@ pub enum Expect {
 impl Session {
     pub fn open(context: &Context, arguments: &[&[u8]], purpose: Purpose) -> Result<Self> {
         let config = KdcConfig::of(context)?;
-        let (mut name, mut is_temporary, mut overwrite) = (None, false, Overwrite::ALL);
+        let mut name = None;
+        let mut is_temporary = false;
+        let mut overwrite = Overwrite::ALL;
         for &argument in arguments {
             match argument {
                 b"temporary" => is_temporary = true,
@@ -133,7 +135,8 @@ impl Session {
         if let Some(staging) = &mut *self.staging() {
             return staging.add(record);
         }
-        let (store, name) = (self.store()?, Name::of(record));
+        let store = self.store()?;
+        let name = Name::of(record);
         let mut transaction = store.begin(Author::Local)?;
         transaction.check_author()?;
         let old = transaction.get(&name)?;

@@ -84,7 +84,9 @@ impl Context {
     fn list(&self, function: sys::ProfileList, path: &[&str]) -> Result<Vec<Vec<u8>>> {
         let names = path.iter().map(|&name| c_string(name)).collect::<Result<Vec<_>>>()?;
         let names: Vec<_> = names.iter().map(|name| name.as_ptr()).chain([null()]).collect();
-        let (mut profile, mut list, mut values) = (null_mut(), null_mut(), Vec::new());
+        let mut profile = null_mut();
+        let mut list = null_mut();
+        let mut values = Vec::new();
         // SAFETY: `names` ends in null. On success `list` has C strings up to a null, which are
         // copied before it is freed. The profile is our own copy.
         unsafe {
@@ -159,14 +161,16 @@ impl Context {
         parse: unsafe extern "C" fn(*const c_char, *mut i32) -> Code,
         text: &[u8],
     ) -> Option<i32> {
-        let (text, mut number) = (c_string(text).ok()?, 0);
+        let text = c_string(text).ok()?;
+        let mut number = 0;
         // SAFETY: it only reads the string.
         (unsafe { parse(text.as_ptr(), &mut number) } == 0).then_some(number)
     }
 
     /// Reads a name. One without a realm is in this context's.
     pub fn principal(&self, name: impl AsRef<[u8]>) -> Result<Principal<'_>> {
-        let (name, mut raw) = (c_string(name.as_ref())?, null_mut());
+        let name = c_string(name.as_ref())?;
+        let mut raw = null_mut();
         // SAFETY: the context is live, and the result is owned by the `Principal`.
         self.check(unsafe { (self.api.krb5_parse_name)(self.raw, name.as_ptr(), &mut raw) })?;
         Ok(Principal { context: self, raw })

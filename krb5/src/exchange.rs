@@ -46,7 +46,8 @@ impl<'c> Exchange<'c> {
             length: bytes.len() as u32,
             contents: bytes.as_mut_ptr(),
         };
-        let (Context { api, raw }, mut exchange) = (context, Self { context, raw: null_mut() });
+        let Context { api, raw } = context;
+        let mut exchange = Self { context, raw: null_mut() };
         // SAFETY: the result is owned by the `Exchange`, and the library copies the address.
         unsafe {
             context.check((api.krb5_auth_con_init)(*raw, &mut exchange.raw))?;
@@ -74,7 +75,8 @@ impl<'c> Exchange<'c> {
 
     /// Checks the server's AP-REP.
     pub fn confirm(&mut self, reply: &[u8]) -> Result<()> {
-        let (Context { api, raw }, mut part) = (self.context, null_mut());
+        let Context { api, raw } = self.context;
+        let mut part = null_mut();
         // SAFETY: the library only reads the reply. Its result is ours or null, and is freed.
         unsafe {
             let code = (api.krb5_rd_rep)(*raw, self.raw, &Data::of(reply), &mut part);
@@ -85,9 +87,12 @@ impl<'c> Exchange<'c> {
 
     /// Checks an AP-REQ against any key of the keytab. The caller must check it for a replay.
     pub fn accept(&mut self, request: &[u8], keytab: &Keytab<'_>) -> Result<Authenticated> {
-        let (context @ Context { api, raw }, request) = (self.context, Data::of(request));
-        let (mut ticket, mut plain, mut decoded, mut checksum_bytes) =
-            (null_mut(), null_mut(), null_mut(), 0);
+        let context @ Context { api, raw } = self.context;
+        let request = Data::of(request);
+        let mut ticket = null_mut();
+        let mut plain = null_mut();
+        let mut decoded = null_mut();
+        let mut checksum_bytes = 0;
         // SAFETY: the library only reads the request. Each result is ours on success, and is read
         // and then freed. An accepted ticket has its decrypted part.
         unsafe {
@@ -102,19 +107,20 @@ impl<'c> Exchange<'c> {
                     &mut ticket,
                 ))
                 .map_err(|error| keytab.explain_refusal(error))?;
-            let (client, server) =
-                (context.name_of((*(*ticket).enc_part2).client), context.name_of((*ticket).server));
+            let client = context.name_of((*(*ticket).enc_part2).client);
+            let server = context.name_of((*ticket).server);
             let enctype = (*ticket).enc_part.enctype;
             (api.krb5_free_ticket)(*raw, ticket);
 
             context.check((api.krb5_auth_con_getauthenticator)(*raw, self.raw, &mut plain))?;
-            let (time, microseconds) = (Timestamp((*plain).ctime), (*plain).cusec);
+            let time = Timestamp((*plain).ctime);
+            let microseconds = (*plain).cusec;
             (api.krb5_free_authenticator)(*raw, plain);
 
             // MIT's own decoder, so that no encoding can show it one ciphertext and us another.
             context.check((api.decode_krb5_ap_req)(&request, &mut decoded))?;
-            let (ciphertext, used) =
-                ((*decoded).authenticator.ciphertext.to_vec(), (*decoded).authenticator.enctype);
+            let ciphertext = (*decoded).authenticator.ciphertext.to_vec();
+            let used = (*decoded).authenticator.enctype;
             (api.krb5_free_ap_req)(*raw, decoded);
             context.check((api.krb5_c_crypto_length)(
                 *raw,

@@ -148,8 +148,12 @@ impl<'c> Security<'c> {
 
     /// Takes the peer's token, which is empty at an initiator's start, and gives ours.
     pub fn step(&mut self, token: &[u8]) -> Result<Vec<u8>> {
-        let (gss, input, none) = (self.gss, buffer(token), null_mut());
-        let (credential, target, raw) = (self.credential, self.target, &mut self.raw);
+        let gss = self.gss;
+        let input = buffer(token);
+        let none = null_mut();
+        let credential = self.credential;
+        let target = self.target;
+        let raw = &mut self.raw;
         // SAFETY: all handles are live or null where that is allowed, and the input is only read.
         let answer = gss.output(|minor, out| unsafe {
             let major = if target.is_null() {
@@ -199,7 +203,9 @@ impl<'c> Security<'c> {
 
     /// Who the two ends are.
     pub fn parties(&self) -> Result<Parties> {
-        let (gss, mut names, mut seconds) = (self.gss, [null_mut(); 2], 0);
+        let gss = self.gss;
+        let mut names = [null_mut(); 2];
+        let mut seconds = 0;
         let [client, server] = &mut names;
         // SAFETY: the library refuses a null context. On success both names are ours; each is
         // shown and then released.
@@ -265,7 +271,8 @@ impl<'c> Security<'c> {
 
     /// Decrypts, and refuses what was only signed.
     pub fn unseal(&mut self, token: &[u8]) -> Result<Octets> {
-        let (mut is_encrypted, mut token) = (0, token.to_vec());
+        let mut is_encrypted = 0;
+        let mut token = token.to_vec();
         let input = Buffer { length: token.len(), value: token.as_mut_ptr().cast() };
         // SAFETY: the library refuses a null context. It may rearrange the token, so it has a copy.
         let data = self.gss.output(|minor, out| unsafe {

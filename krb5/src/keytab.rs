@@ -23,7 +23,8 @@ pub struct Ticket<'c> {
 impl<'c> Keytab<'c> {
     /// The keytab of this name, or the system's default. It is not read yet.
     pub fn open(context: &'c Context, name: Option<&OsStr>) -> Result<Self> {
-        let (name, mut raw) = (name.map(|name| c_string(name.as_bytes())).transpose()?, null_mut());
+        let name = name.map(|name| c_string(name.as_bytes())).transpose()?;
+        let mut raw = null_mut();
         // SAFETY: the context is live, and the result is owned by the `Keytab`.
         context.check(unsafe {
             match &name {
@@ -106,7 +107,8 @@ impl<'c> Keytab<'c> {
         client: &PrincipalName,
         service: Option<&PrincipalName>,
     ) -> Result<Ticket<'c>> {
-        let (context, client) = (self.context, self.context.principal(client.as_bytes())?);
+        let context = self.context;
+        let client = self.context.principal(client.as_bytes())?;
         let service = service.map(|name| c_string(name.as_bytes())).transpose()?;
         let service = service.as_deref().map_or(null(), CStr::as_ptr);
         // SAFETY: all handles are live. Zeros are a valid empty `Creds`, which the library fills
@@ -196,8 +198,9 @@ impl<'c> Keytab<'c> {
         &self,
         mut visit: impl FnMut(&KeytabEntry) -> Result<T>,
     ) -> Result<Vec<T>> {
-        let (Context { api, raw }, mut cursor, mut results) =
-            (self.context, null_mut(), Vec::new());
+        let Context { api, raw } = self.context;
+        let mut cursor = null_mut();
+        let mut results = Vec::new();
         // SAFETY: the cursor is used only between its start and its end. Each entry that the
         // library fills is freed, which wipes its key.
         unsafe {

@@ -21,7 +21,8 @@ pub struct Refusal {
 impl Context {
     /// A KRB-ERROR whose text MIT's programs will show.
     pub fn encode_refusal(&self, text: &str) -> Result<Vec<u8>> {
-        let (server, text) = (self.principal("host/kreplica")?, [text.as_bytes(), &[0]].concat());
+        let server = self.principal("host/kreplica")?;
+        let text = [text.as_bytes(), &[0]].concat();
         let error = KrbError {
             magic: 0,
             ctime: 0,

@@ -113,7 +113,8 @@ impl Account {
             Attempt::Failure if !switches.disable_lockout => {
                 let is_stale = self.rules.has_interval_passed(counters.last_failed, now);
                 let earlier = if is_stale { 0 } else { self.standing_failures() };
-                (counters.fail_auth_count, counters.last_failed) = (earlier.saturating_add(1), now);
+                counters.fail_auth_count = earlier.saturating_add(1);
+                counters.last_failed = now;
             }
             Attempt::Success | Attempt::Failure => {}
         }

@@ -72,7 +72,8 @@ fn units(mut text: &str) -> Option<u64> {
 
 impl fmt::Display for Seconds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (mut left, mut parts) = (u64::from(self.0), Vec::new());
+        let mut left = u64::from(self.0);
+        let mut parts = Vec::new();
         for (unit, letter) in [(DAY, 'd'), (HOUR, 'h'), (MINUTE, 'm'), (1, 's')] {
             if left >= unit {
                 parts.push(format!("{}{letter}", left / unit));

@@ -128,7 +128,8 @@ impl View<'_> {
         if self.check(switches).is_some() {
             return self.account.counters;
         }
-        let (rules, is_summed) = (self.account.rules, self.sharing.mode == Mode::Failures);
+        let rules = self.account.rules;
+        let is_summed = self.sharing.mode == Mode::Failures;
         let is_shared = !switches.disable_lockout && rules.max_failures != 0;
         let last_failure = self.last_failure().filter(|_| is_shared && is_summed);
         if let Some(last) = last_failure.filter(|last| {
@@ -201,7 +202,8 @@ impl View<'_> {
     /// By each KDC's name: its failures that still count, the time of its last in this host's
     /// time, and its place. Only the place shows who vouches for the name.
     pub fn tallies(&self) -> BTreeMap<&str, (u32, Timestamp, &Origin)> {
-        let (floor, mut tallies) = (self.failure_floor(), BTreeMap::new());
+        let floor = self.failure_floor();
+        let mut tallies = BTreeMap::new();
         for tally in self.events.tallies().filter(|tally| tally.stamp > self.sharing.since) {
             let time = if tally.count == 0 {
                 Timestamp::NEVER

@@ -62,7 +62,8 @@ fn a_stock_primarys_unlock_releases_once_whether_its_clock_is_ahead_or_behind() 
         let sharing = host("top");
         let mut view = view(&sharing, 0);
         fail_three_times(&mut view);
-        (view.local_now, view.account.last_admin_unlock) = (at(1), recorded);
+        view.local_now = at(1);
+        view.account.last_admin_unlock = recorded;
         view.announce_recorded_unlock(Some(Timestamp::NEVER));
         assert!(!is_locked(&view));
         fail_three_times(&mut view);
@@ -73,11 +74,12 @@ fn a_stock_primarys_unlock_releases_once_whether_its_clock_is_ahead_or_behind() 
 
 #[test]
 fn an_unlock_releases_a_kdc_whose_clock_has_been_put_back() {
-    let (ahead, corrected) =
-        (Sharing { clock_offset: -280 * SECOND, ..host("top/a") }, host("top/a"));
+    let ahead = Sharing { clock_offset: -280 * SECOND, ..host("top/a") };
+    let corrected = host("top/a");
     let mut view = view(&ahead, 280);
     fail_three_times(&mut view);
-    (view.sharing, view.local_now) = (&corrected, at(10));
+    view.sharing = &corrected;
+    view.local_now = at(10);
     view.events.merge(Event { kind: Unlock, stamp: at(5), origin: Origin("top".into()), count: 0 });
     assert!(!is_locked(&view));
 }

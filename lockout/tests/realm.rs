@@ -30,7 +30,8 @@ struct Realm {
 impl Realm {
     /// `error` bounds how badly each host has measured its clock against the top's.
     fn new(seed: u64, size: usize, mode: Mode, rules: Rules, error: i64) -> Self {
-        let (mut rng, mut kdcs) = (Rng::with_seed(seed), Vec::<Kdc>::new());
+        let mut rng = Rng::with_seed(seed);
+        let mut kdcs = Vec::<Kdc>::new();
         for index in 0..size {
             let parent = rng.usize(..index.max(1));
             let origin = kdcs.get(parent).map_or(Origin("top".into()), |parent| {
@@ -72,7 +73,8 @@ impl Realm {
 
     fn act(&mut self, at: usize, act: impl FnOnce(&mut View<'_>) -> kreplica_dump::Counters) {
         let mut view = self.view(at);
-        let (counters, events) = (act(&mut view), view.events);
+        let counters = act(&mut view);
+        let events = view.events;
         self.kdcs[at].account.counters = counters;
         let old = std::mem::replace(&mut self.kdcs[at].events, events.clone());
         self.send(
@@ -90,10 +92,8 @@ impl Realm {
 
     fn send(&mut self, from: usize, events: Vec<Event>) {
         for to in 0..self.kdcs.len() {
-            let (is_down, is_up) = (
-                to != 0 && self.kdcs[to].parent == from,
-                from != 0 && self.kdcs[from].parent == to,
-            );
+            let is_down = to != 0 && self.kdcs[to].parent == from;
+            let is_up = from != 0 && self.kdcs[from].parent == to;
             for event in events.iter().filter(|event| {
                 is_down || (is_up && self.kdcs[from].sharing.origin.covers(&event.origin))
             }) {
@@ -156,10 +156,8 @@ fn three(failure_interval: u32, lockout_duration: u32) -> Rules {
 fn any_history_converges_to_one_verdict() {
     let mut outcomes = Vec::new();
     for seed in 0..60 {
-        let (size, mode) = (
-            [2, 5, 12, 12, 5, 50][seed as usize % 6],
-            [Mode::Locks, Mode::Failures][seed as usize / 6 % 2],
-        );
+        let size = [2, 5, 12, 12, 5, 50][seed as usize % 6];
+        let mode = [Mode::Locks, Mode::Failures][seed as usize / 6 % 2];
         // Half of the realms have not measured their clocks at all well.
         let mut realm = Realm::new(
             seed,
@@ -169,7 +167,8 @@ fn any_history_converges_to_one_verdict() {
             [1000, 300_000_000][seed as usize / 12 % 2],
         );
         for _ in 0..80 {
-            let (at, pause) = (realm.rng.usize(..size), realm.rng.u64(..2 * SECOND));
+            let at = realm.rng.usize(..size);
+            let pause = realm.rng.u64(..2 * SECOND);
             match realm.rng.u8(..20) {
                 0..11 => drop(realm.attempt(at, Failure)),
                 11..14 => drop(realm.attempt(at, Success)),

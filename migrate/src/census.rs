@@ -89,7 +89,8 @@ impl Census {
 
     /// Sets principals against their policies.
     pub fn finish(self) -> io::Result<Summary> {
-        let (mut summary, mut suspects) = (self.summary, self.suspects.finish()?);
+        let mut summary = self.summary;
+        let mut suspects = self.suspects.finish()?;
         summary.policies = self.policies.len() as u64;
         summary.enctypes = self
             .enctypes
@@ -119,12 +120,15 @@ impl Census {
     }
 
     fn add_principal(&mut self, principal: &Principal) -> io::Result<()> {
-        let (summary, keys) = (&mut self.summary, &principal.keys);
+        let summary = &mut self.summary;
+        let keys = &principal.keys;
         summary.principals += 1;
         let mut enctypes: Vec<_> = keys.iter().map(|key| Enctype(key.enctype)).collect();
         enctypes.sort_unstable();
         enctypes.dedup();
-        enctypes.into_iter().for_each(|enctype| *self.enctypes.entry(enctype).or_default() += 1);
+        for enctype in enctypes {
+            *self.enctypes.entry(enctype).or_default() += 1;
+        }
         if let Some(newest) = keys.iter().map(|key| key.kvno).max()
             && keys.iter().all(|key| key.kvno != newest || Enctype(key.enctype).is_weak())
         {
@@ -141,7 +145,8 @@ impl Census {
         let Some(policy) = principal.policy() else { return Ok(()) };
         if principal.counters.fail_auth_count > 0 {
             let mut suspect = Principal::default();
-            (suspect.name, suspect.counters) = (principal.name.clone(), principal.counters);
+            suspect.name = principal.name.clone();
+            suspect.counters = principal.counters;
             suspect
                 .set_tl(TlData::LAST_ADMIN_UNLOCK, principal.last_admin_unlock().0.to_le_bytes());
             suspect.set_policy(Some(&policy));

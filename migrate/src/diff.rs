@@ -58,7 +58,8 @@ pub fn compare<E: From<Error>>(
     local: Local,
     mut report: impl FnMut(Difference) -> Result<(), E>,
 ) -> Result<(), E> {
-    let (mut has_a, mut has_b) = (a.advance()?, b.advance()?);
+    let mut has_a = a.advance()?;
+    let mut has_b = b.advance()?;
     let realm = a
         .master_key()
         .or(b.master_key())
@@ -81,7 +82,8 @@ pub fn compare<E: From<Error>>(
         for (change, field, values) in fields.0 {
             let (is_policy, name) =
                 key(if order == Ordering::Greater { b.record() } else { a.record() });
-            let (name, (from, to)) = (Escaped(name).to_string(), values.unzip());
+            let name = Escaped(name).to_string();
+            let (from, to) = values.unzip();
             let label = if is_policy {
                 format!("policy {name}")
             } else {
@@ -221,9 +223,9 @@ impl Fields {
         for (side, values) in both.into_iter().enumerate() {
             let compared =
                 values.iter().filter(|value| local == Local::Included || !value.is_local());
-            compared.for_each(|value| {
-                by_kind.entry(value.kind).or_default()[side].push(&value.contents)
-            });
+            for value in compared {
+                by_kind.entry(value.kind).or_default()[side].push(&value.contents);
+            }
         }
         for (kind, mut values) in by_kind {
             values.iter_mut().for_each(|values| values.sort());

@@ -70,7 +70,8 @@ impl<W: Write> Ldif<W> {
     }
 
     fn principal(&mut self, principal: &Principal) {
-        let (name, counters) = (directory_name(principal.name.as_bytes()), principal.counters);
+        let name = directory_name(principal.name.as_bytes());
+        let counters = principal.counters;
         let dn = format!("krbPrincipalName={},{}", escape(&name), self.realm_dn);
         self.begin(&dn, &["krbPrincipal", "krbPrincipalAux", "krbTicketPolicyAux"])
             .bytes("krbPrincipalName", &name);
@@ -168,9 +169,9 @@ impl<W: Write> Ldif<W> {
     }
 
     fn line(&mut self, attribute: &str, separator: &str, value: &[u8]) -> &mut Self {
-        [attribute.as_bytes(), separator.as_bytes(), value, b"\n"]
-            .iter()
-            .for_each(|part| self.entry.extend_from_slice(part));
+        for part in [attribute.as_bytes(), separator.as_bytes(), value, b"\n"] {
+            self.entry.extend_from_slice(part);
+        }
         self
     }
 
@@ -182,7 +183,8 @@ impl<W: Write> Ldif<W> {
 
 /// kldap keeps a name with its other escapes, but with `\@` as a bare `@`.
 fn directory_name(name: &[u8]) -> Vec<u8> {
-    let (mut plain, mut bytes) = (Vec::new(), name.iter().copied());
+    let mut plain = Vec::new();
+    let mut bytes = name.iter().copied();
     while let Some(byte) = bytes.next() {
         let escaped = if byte == b'\\' { bytes.next() } else { None };
         plain.extend((escaped != Some(b'@')).then_some(byte).into_iter().chain(escaped));
@@ -192,13 +194,15 @@ fn directory_name(name: &[u8]) -> Vec<u8> {
 
 /// A value within a DN (RFC 4514), with all but the plainest characters in hex.
 fn escape(value: &[u8]) -> String {
-    value.iter().fold(String::new(), |mut text, &byte| {
-        match byte.is_ascii_alphanumeric() || b"-._/@".contains(&byte) {
-            true => text.push(byte.into()),
-            false => text.extend([r"\", &const_hex::encode_upper([byte])]),
+    let mut text = String::new();
+    for &byte in value {
+        if byte.is_ascii_alphanumeric() || b"-._/@".contains(&byte) {
+            text.push(byte.into());
+        } else {
+            text.extend([r"\", &const_hex::encode_upper([byte])]);
         }
-        text
-    })
+    }
+    text
 }
 
 /// The schema's `KrbKeySet`, in DER. The keys are all of one version.
@@ -218,8 +222,8 @@ fn key_set(keys: &[Key], master_key_version: u32) -> Vec<u8> {
             fields([integer(key.enctype.into()), element(4, &key.contents)]),
         ])
     };
-    let (kvno, all) =
-        (keys.first().map_or(0, |key| key.kvno), keys.iter().flat_map(key).collect::<Vec<_>>());
+    let kvno = keys.first().map_or(0, |key| key.kvno);
+    let all = keys.iter().flat_map(key).collect::<Vec<_>>();
     fields([
         integer(1),
         integer(1),

@@ -123,14 +123,16 @@ impl<W: Write> Tabulator<W> {
         principal: &Principal,
         master_key: Option<&Principal>,
     ) -> io::Result<()> {
-        let (name, counters) = (principal.name.as_bytes(), principal.counters);
+        let name = principal.name.as_bytes();
+        let counters = principal.counters;
         match self.table.rows {
             Rows::Alias => principal
                 .alias_target()
                 .map_or(Ok(()), |target| self.text(name).text(target.as_bytes()).end()),
             Rows::KeyData | Rows::KeyInfo => self.keys(principal),
             Rows::Flags => (0..32).try_for_each(|bit| {
-                let (flag, value) = (self.flags[bit].clone(), principal.attributes.0 >> bit & 1);
+                let flag = self.flags[bit].clone();
+                let value = principal.attributes.0 >> bit & 1;
                 let is_listed = value == 1 || self.style.numeric || !flag.starts_with("0x");
                 if is_listed { self.text(name).plain(flag).plain(value).end() } else { Ok(()) }
             }),
@@ -141,8 +143,8 @@ impl<W: Write> Tabulator<W> {
                 .plain(counters.fail_auth_count.cast_signed())
                 .end(),
             Rows::Meta => {
-                let ((at, by), policy) =
-                    (principal.last_modification().unzip(), principal.policy());
+                let (at, by) = principal.last_modification().unzip();
+                let policy = principal.policy();
                 // Keys from before master keys had versions are under the oldest.
                 let oldest = || master_key?.keys.iter().map(|key| key.kvno).min();
                 self.text(name)
@@ -174,7 +176,8 @@ impl<W: Write> Tabulator<W> {
         let mut keys: Vec<_> = principal.keys.iter().collect();
         keys.sort_by_key(|key| std::cmp::Reverse(key.kvno));
         for (index, key) in keys.into_iter().enumerate() {
-            let (salt, numeric) = (key.salt.clone().unwrap_or_default(), self.style.numeric);
+            let salt = key.salt.clone().unwrap_or_default();
+            let numeric = self.style.numeric;
             self.text(principal.name.as_bytes()).plain(index).plain(key.kvno);
             if numeric {
                 self.plain(key.enctype)

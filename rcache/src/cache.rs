@@ -168,7 +168,8 @@ impl Cache {
     /// Reads the file, and changes nothing. A time far beyond `now` counts as damage.
     pub fn contents(&mut self, now: Timestamp) -> Result<Contents> {
         self.attempt(|cache| {
-            let (locked, format) = (Locked::open(&cache.path, Access::Read)?, cache.format);
+            let locked = Locked::open(&cache.path, Access::Read)?;
+            let format = cache.format;
             if format == Format::File2 {
                 return file2::contents(&locked, now, cache.lifespan());
             }
@@ -222,7 +223,8 @@ impl Cache {
             return Ok(None);
         }
         let tables = Tables::open(locked, now, self.lifespan())?;
-        let (note, place) = (tables.find_note()?, tables.find(tag)?);
+        let note = tables.find_note()?;
+        let place = tables.find(tag)?;
         let has_lost_witness = match self.needed_witness(note.held, now) {
             Some(&Witness { time, mark: Mark::Tag { tag, seed, file_bytes } }) => {
                 // MIT's programs may be using the default skew, and reuse the slot after that.
@@ -268,7 +270,8 @@ impl Cache {
             }
         }
         let Authenticator { client, server, time, microseconds, ciphertext } = *authenticator;
-        let (oldest, hash) = (self.oldest(now), ciphertext.map(|it| it.digest()));
+        let oldest = self.oldest(now);
+        let hash = ciphertext.map(|it| it.digest());
         if let Some(verdict) = self.refusal(index.lost_until, time, now) {
             return Ok(Some(verdict));
         } else if index.has_seen(authenticator, hash.as_ref()) {

@@ -57,7 +57,8 @@ impl<'a> Tables<'a> {
     }
 
     pub fn find(&self, tag: Tag) -> io::Result<Place> {
-        let (mut vacant, mut met_damage) = (None, false);
+        let mut vacant = None;
+        let mut met_damage = false;
         for offset in offsets(self.seed, tag) {
             // What lies past the end of the file, a torn slot included, was never written.
             let mut pair = [[0; SLOT_BYTES as usize]; 2];
@@ -150,7 +151,8 @@ fn scan(
     locked: &Locked,
     mut visit: impl FnMut(u64, Tag, Timestamp) -> io::Result<()>,
 ) -> io::Result<()> {
-    let (mut input, mut slot) = (BufReader::new(&locked.file), [0; SLOT_BYTES as usize]);
+    let mut input = BufReader::new(&locked.file);
+    let mut slot = [0; SLOT_BYTES as usize];
     input.seek(io::SeekFrom::Start(SEED_BYTES))?;
     for index in 1..locked.file.metadata()?.len() / SLOT_BYTES {
         input.read_exact(&mut slot)?;

@@ -94,7 +94,8 @@ pub(crate) fn replace(
 }
 
 fn check_is_private(metadata: &Metadata) -> io::Result<()> {
-    let (owner, user) = (metadata.uid(), nix::unistd::geteuid().as_raw());
+    let owner = metadata.uid();
+    let user = nix::unistd::geteuid().as_raw();
     Err(io::Error::other(if owner != user {
         format!("it belongs to another user (uid {owner}, not {user})")
     } else if !metadata.is_file() {

@@ -116,7 +116,8 @@ impl Record {
                 _ => return Ok(Err(End::Damaged)),
             }
         }
-        let ([first, second], times) = (strings, take(8)?);
+        let [first, second] = strings;
+        let times = take(8)?;
         let &[microseconds, time] = times.as_chunks().0 else { return Ok(Err(End::Torn)) };
         Ok(Ok(Self {
             first,

@@ -154,7 +154,8 @@ impl Index {
         skew: Option<u32>,
         now: Timestamp,
     ) -> io::Result<Contents> {
-        let (end, mut entries) = (self.catch_up(locked)?, Vec::new());
+        let end = self.catch_up(locked)?;
+        let mut entries = Vec::new();
         scan(&locked.file, self.header.order, HEADER_BYTES, |record| {
             let Record { time, microseconds, .. } = record;
             let Some((client, server, hash)) = record.meaning() else {

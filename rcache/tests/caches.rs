@@ -61,7 +61,8 @@ fn old(client: &[u8], microseconds: u32) -> Old {
 }
 
 fn old_read(bytes: &[u8]) -> Vec<Old> {
-    let (mut rest, mut records) = (&bytes[6..], Vec::new());
+    let mut rest = &bytes[6..];
+    let mut records = Vec::new();
     let word =
         |rest: &mut &[u8]| u32::from_le_bytes(rest.split_off(..4).unwrap().try_into().unwrap());
     let string = |rest: &mut &[u8]| {
@@ -131,7 +132,8 @@ fn an_expunge_drops_only_what_has_expired_and_keeps_unknown_extensions() {
     let fresh = (BOB.to_vec(), SERVER.to_vec(), 1, NOW.0 + 1);
     let (_folder, path) =
         file_with(&old_write(&[old(BOB, 9), unknown.clone(), fresh.clone()], u32::to_le_bytes));
-    let (mut cache, mut other) = (open(&path, Format::Version1), open(&path, Format::Version1));
+    let mut cache = open(&path, Format::Version1);
+    let mut other = open(&path, Format::Version1);
     assert_eq!(other.store(&alice(b"first"), NOW).unwrap(), Fresh);
     assert_eq!(cache.expunge(later(300)).unwrap(), (0, None));
     assert_eq!(cache.expunge(later(301)).unwrap(), (3, None));
@@ -150,7 +152,8 @@ fn a_busy_cache_stays_small() {
         let (_folder, path) = file_with(b"");
         let mut cache = open(&path, format);
         for second in (0..50_000u32).step_by(10) {
-            let (now, text) = (later(second), second.to_be_bytes());
+            let now = later(second);
+            let text = second.to_be_bytes();
             assert_eq!(
                 cache.store(&Authenticator { time: now, ..alice(&text) }, now).unwrap(),
                 Fresh

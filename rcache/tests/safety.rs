@@ -38,7 +38,9 @@ fn open(path: &Path, format: Format) -> Cache {
 fn try_store(cache: &mut Cache, request: u32, time: u32, now: u32) -> Result<Verdict> {
     let bytes = &request.to_be_bytes();
     let ciphertext = Some(Ciphertext { bytes, checksum_bytes: 12, hash: HashKind::Sha256 });
-    let (client, server, time) = (b"alice", b"host", at(time));
+    let client = b"alice";
+    let server = b"host";
+    let time = at(time);
     cache.store(&Authenticator { client, server, time, microseconds: 0, ciphertext }, at(now))
 }
 
@@ -92,7 +94,8 @@ fn a_removal_is_noticed_even_if_another_process_makes_the_file_again() {
 #[test]
 fn a_longer_skew_raises_the_lifespan_for_every_process() {
     let (_folder, path) = place();
-    let (mut short, mut long) = (open(&path, Version1), open(&path, Version1));
+    let mut short = open(&path, Version1);
+    let mut long = open(&path, Version1);
     long.set_skew(900);
     assert_eq!([store(&mut short, 0, 0, 0), store(&mut long, 1, 0, 0)], [Fresh; 2]);
     assert_eq!(short.expunge(at(900)).unwrap(), (0, None));

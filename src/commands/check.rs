@@ -57,13 +57,15 @@ impl Check {
         } else if !inspector.has_seen_krbtgt() {
             warnings.push("the realm has no krbtgt, so this is not a whole realm".into());
         }
-        let (summary, format) = (census.finish()?, dump.header().format.to_string());
+        let summary = census.finish()?;
+        let format = dump.header().format.to_string();
         if self.json {
             let mut rest = json!({"warnings": warnings, "format": format});
-            rest.as_object_mut()
-                .into_iter()
-                .zip(json!(summary).as_object())
-                .for_each(|(rest, summary)| rest.extend(summary.clone()));
+            if let Some(rest) = rest.as_object_mut()
+                && let Value::Object(summary) = json!(summary)
+            {
+                rest.extend(summary);
+            }
             writeln!(out, "],{}", format!("{rest:#}").trim_start_matches('{'))?;
         } else {
             warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))?;

@@ -61,7 +61,8 @@ impl Convert {
             policies: BTreeSet::new(),
             kept: 0,
         };
-        let (output, mut losses) = (Output::create(self.output.as_deref())?, Losses::default());
+        let output = Output::create(self.output.as_deref())?;
+        let mut losses = Losses::default();
         let output = match self.to {
             Target::Dump(format) => {
                 let mut writer = Writer::new(output, Header { format, ..selection.dump.header() });
@@ -100,11 +101,14 @@ impl Convert {
             &realm,
             self.ldap_container.as_deref(),
         )?;
-        let (mut losses, mut misfits, mut has_record) =
-            (Losses::default(), Losses::default(), true);
+        let mut losses = Losses::default();
+        let mut misfits = Losses::default();
+        let mut has_record = true;
         while has_record {
             let record = selection.dump.record();
-            ldif::loss(record).into_iter().for_each(|what| losses.add(what, record));
+            if let Some(what) = ldif::loss(record) {
+                losses.add(what, record);
+            }
             if matches!(record, Record::Principal(principal) if !ldif::fits_openldap(principal)) {
                 misfits.add("the name", record);
             }

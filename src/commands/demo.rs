@@ -93,8 +93,8 @@ impl<'a> Realm<'a> {
             &mut reader,
             LoadOptions { extent: Extent::Full(Guard::None), overwrite: Overwrite::ALL },
         )?;
-        let (principals, policies) =
-            (transaction.count(Kind::Principal)?, transaction.count(Kind::Policy)?);
+        let principals = transaction.count(Kind::Principal)?;
+        let policies = transaction.count(Kind::Policy)?;
         transaction.commit()?;
         files::show_warnings(&reader);
         say!("   ok: {principals} principals and {policies} policies")?;
@@ -239,7 +239,8 @@ impl<'a> Realm<'a> {
     }
 
     fn wait_for(&self, replica: &Host) -> Result<()> {
-        let (head, start) = (self.primary.store.state()?.history.head, Instant::now());
+        let head = self.primary.store.state()?.history.head;
+        let start = Instant::now();
         while replica.store.state()?.history.head != head {
             if start.elapsed() > Duration::from_secs(1) {
                 let problems = kreplica_kpropd::status::Status::of(&replica.store)?;

@@ -28,8 +28,10 @@ impl Diff {
             !(files::is_standard(&self.a) && files::is_standard(&self.b)),
             "only one of the two can be standard input"
         );
-        let (mut a, mut b) = (files::read_in_order(&self.a)?, files::read_in_order(&self.b)?);
-        let (mut out, mut differs) = (BufWriter::new(std::io::stdout().lock()), false);
+        let mut a = files::read_in_order(&self.a)?;
+        let mut b = files::read_in_order(&self.b)?;
+        let mut out = BufWriter::new(std::io::stdout().lock());
+        let mut differs = false;
         let local = if self.include_local { Local::Included } else { Local::Ignored };
         diff::compare(&mut a, &mut b, local, |difference| {
             differs = true;
@@ -41,7 +43,8 @@ impl Diff {
             anyhow::Ok(writeln!(out, "{line}")?)
         })?;
         out.flush()?;
-        [a, b].iter().for_each(|dump| files::show_warnings(dump.reader()));
+        files::show_warnings(a.reader());
+        files::show_warnings(b.reader());
         Ok(Outcome::finding_if(differs))
     }
 }

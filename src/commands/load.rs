@@ -98,8 +98,8 @@ fn load_into(
         Error::WouldRemove { .. } => anyhow!("{error} If it is as you meant it, add --force"),
         _ => error.into(),
     })?;
-    let (principals, policies) =
-        (transaction.count(Kind::Principal)?, transaction.count(Kind::Policy)?);
+    let principals = transaction.count(Kind::Principal)?;
+    let policies = transaction.count(Kind::Policy)?;
     let serial = transaction.commit()?.history.head.serial;
     if !loaded.missing_policies.is_empty() {
         let names: Vec<_> = loaded.missing_policies.iter().map(ToString::to_string).collect();

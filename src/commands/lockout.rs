@@ -42,8 +42,9 @@ enum Action {
 impl Lockout {
     pub fn run(self) -> Result<()> {
         let store = self.database.open()?;
-        let (snapshot, switches, now) =
-            (store.snapshot()?, self.database.switches(&store), Timestamp::now());
+        let snapshot = store.snapshot()?;
+        let switches = self.database.switches(&store);
+        let now = Timestamp::now();
         let find = |text: &OsString| {
             let mut name = database::principal_name(&snapshot, text)?;
             // Failures count against an alias's target. MIT follows ten of them.

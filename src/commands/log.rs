@@ -32,7 +32,8 @@ impl Log {
                 transaction.commit()?.log_bytes
             )?);
         }
-        let (snapshot, mut output) = (store.snapshot()?, BufWriter::new(std::io::stdout().lock()));
+        let snapshot = store.snapshot()?;
+        let mut output = BufWriter::new(std::io::stdout().lock());
         let history = snapshot.state().history;
         if history.floor == history.head && !self.json {
             crate::report::note(format_args!(
@@ -42,8 +43,10 @@ impl Log {
         }
         for serial in history.floor.serial.0..history.head.serial.0 {
             let update = snapshot.update(Serial(serial + 1))?.context("the log lacks an entry")?;
-            let (position, name) = (update.position, update.change.name());
-            let (kind, name) = (name.kind(), Escaped(name.as_bytes()));
+            let position = update.position;
+            let name = update.change.name();
+            let kind = name.kind();
+            let name = Escaped(name.as_bytes());
             let action = match update.change {
                 Change::Put(_) => "put",
                 Change::Delete(_) => "delete",

@@ -28,7 +28,8 @@ pub fn span(lock: Lock) -> String {
 
 impl<'a> Standing<'a> {
     pub fn of(snapshot: &Snapshot, principal: &'a Principal, switches: Switches) -> Result<Self> {
-        let (account, mode) = (snapshot.account(principal)?, snapshot.state().sharing.mode);
+        let account = snapshot.account(principal)?;
+        let mode = snapshot.state().sharing.mode;
         let lock = account.check(switches, Timestamp::now());
         let mut standing = Self {
             lock,
@@ -40,7 +41,8 @@ impl<'a> Standing<'a> {
             reason: String::new(),
         };
         if let Some(view) = snapshot.view(principal)? {
-            let (verdict, mut tallies) = (view.check(switches), view.tallies());
+            let verdict = view.check(switches);
+            let mut tallies = view.tallies();
             standing.lock = verdict.map(|(lock, _)| lock);
             standing.locked_at =
                 verdict.and_then(|(_, origin)| origin).map(|origin| origin.0.clone());
@@ -63,7 +65,8 @@ impl<'a> Standing<'a> {
     }
 
     fn explain(&self, snapshot: &Snapshot, switches: Switches) -> Result<String> {
-        let (account, limit) = (self.account, self.account.rules.max_failures);
+        let account = self.account;
+        let limit = self.account.rules.max_failures;
         let (count, place) = match (self.mode, &self.locked_at) {
             (Mode::Failures, _) => (
                 self.realm_failures().max(if self.lock.is_some() { limit } else { 0 }),
@@ -99,7 +102,8 @@ impl<'a> Standing<'a> {
     }
 
     pub fn print(&self, events: &[LockoutEvent]) -> Result<()> {
-        let (name, counters) = (&self.principal.name, self.account.counters);
+        let name = &self.principal.name;
+        let counters = self.account.counters;
         match self.lock {
             Some(lock) => say!("{name} is locked {}", span(lock))?,
             None => say!("{name} is not locked")?,

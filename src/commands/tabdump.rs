@@ -56,7 +56,8 @@ impl Tabdump {
             )?)
         };
         let table = if let Some(file) = &self.from {
-            let (mut dump, mut table) = (files::read_in_order(file)?, start()?);
+            let mut dump = files::read_in_order(file)?;
+            let mut table = start()?;
             while dump.advance()? {
                 if let Record::Principal(principal) = dump.record() {
                     table.write(principal, dump.master_key())?;
@@ -65,8 +66,8 @@ impl Tabdump {
             files::show_warnings(dump.reader());
             table
         } else {
-            let (snapshot, mut table) =
-                (self.database.open()?.snapshot()?.require_data()?, start()?);
+            let snapshot = self.database.open()?.snapshot()?.require_data()?;
+            let mut table = start()?;
             let master_key = snapshot
                 .principals_starting_with(b"K/M@")?
                 .first()

@@ -30,7 +30,8 @@ impl Verify {
         drop(store);
         let report = verify::request(&database_name, repair)?;
         report.differences.iter().try_for_each(|difference| say!("{difference}"))?;
-        let (differing, serial) = (report.differing, report.serial);
+        let differing = report.differing;
+        let serial = report.serial;
         match (differing, report.is_equal) {
             (0, _) => say!("equal to the upstream at serial {serial}"),
             (_, true) => {

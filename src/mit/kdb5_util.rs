@@ -22,8 +22,9 @@ const USAGE: &str = "usage: kdb5_util [-r REALM] [-d DB] [-x dbname=DB] COMMAND
 
 pub fn run(arguments: &[OsString]) -> Result<()> {
     crate::logging::warnings();
-    let (mut database, mut rest, mut arguments) =
-        (Database::default(), Vec::new(), arguments.iter());
+    let mut database = Database::default();
+    let mut rest = Vec::new();
+    let mut arguments = arguments.iter();
     while let Some(argument) = arguments.next() {
         let mut value =
             || arguments.next().with_context(|| format!("{} needs a value", argument.display()));
@@ -98,8 +99,8 @@ impl<'a> Flags<'a> {
 }
 
 fn run_dump(database: &Database, flags: &Flags<'_>) -> Result<()> {
-    let (format, file) =
-        (flags.format.unwrap_or(Format::V7), flags.operands.first().map(Path::new));
+    let format = flags.format.unwrap_or(Format::V7);
+    let file = flags.operands.first().map(Path::new);
     let patterns =
         Patterns::new(flags.operands.iter().skip(1).map(|pattern| pattern.to_string_lossy()))?;
     let snapshot = database.open()?.snapshot()?;
@@ -146,10 +147,8 @@ fn is_still_usable(snapshot: &Snapshot, file: &Path, format: Format) -> Result<b
 
 fn run_load(database: &Database, flags: &Flags<'_>) -> Result<()> {
     let [file] = flags.operands else { bail!("load takes one file\n{USAGE}") };
-    let (file, extent) = (
-        Path::new(file),
-        load::extent(flags.has("-update"), flags.has("-force") || flags.has("--force")),
-    );
+    let file = Path::new(file);
+    let extent = load::extent(flags.has("-update"), flags.has("-force") || flags.has("--force"));
     load::load(database, file, flags.format, LoadOptions { extent, overwrite: Overwrite::ALL })?;
     if flags.has("-verbose") && file.is_file() {
         Reader::open(file)?.try_for_each(|record| record.map(|record| announce(&record)))?;

@@ -36,7 +36,8 @@ pub struct Kprop {
 
 impl Kprop {
     pub fn run(self) -> Result<()> {
-        let (context, host) = (Context::new(self.realm.as_deref())?, &self.replica_host);
+        let context = Context::new(self.realm.as_deref())?;
+        let host = &self.replica_host;
         let path = match self.file {
             Some(path) => path,
             None => KdcConfig::of(&context)?
@@ -46,7 +47,8 @@ impl Kprop {
         };
         let mut dump =
             File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
-        let (metadata, marker) = (dump.metadata()?, path.with_added_extension("dump_ok"));
+        let metadata = dump.metadata()?;
+        let marker = path.with_added_extension("dump_ok");
         let marked = marker.metadata().with_context(|| {
             format!("{} is not known to be whole: {}", path.display(), marker.display())
         })?;

@@ -137,7 +137,9 @@ impl Kpropd {
             }
             let primary = settings::admin_server(config, self.admin_server.as_deref())?;
             let mut iprop = settings::iprop_upstream(config, primary.as_deref())?;
-            iprop.iter_mut().for_each(|iprop| iprop.principal.clone_from(&self.iprop_principal));
+            if let Some(iprop) = &mut iprop {
+                iprop.principal.clone_from(&self.iprop_principal);
+            }
             Ok(MitUpstream {
                 realm: config.realm().into(),
                 primary,

@@ -125,26 +125,29 @@ impl Kproplog {
 
     /// A replica of a stock primary shows that primary's serials, which is what scripts compare.
     fn show_store(&self, snapshot: &Snapshot, out: &mut impl Write) -> Result<()> {
-        let (history, mit_position) = (snapshot.state().history, snapshot.state().mit_position);
+        let history = snapshot.state().history;
+        let mit_position = snapshot.state().mit_position;
         let update = |serial| snapshot.update(serial)?.context("the log lacks an entry");
         let mut before = history.floor.serial;
         if mit_position.is_some() {
             // Entries from before the last push have no place among the primary's serials.
-            let (mut newer, floor) =
-                (mit_position.map(|position| Serial(position.serial.0.saturating_add(1))), before);
+            let mut newer =
+                mit_position.map(|position| Serial(position.serial.0.saturating_add(1)));
+            let floor = before;
             before = history.head.serial;
             while before > floor
                 && let Some(origin) =
                     update(before)?.mit_position.filter(|origin| Some(origin.serial) < newer)
             {
-                (newer, before.0) = (Some(origin.serial), before.0 - 1);
+                newer = Some(origin.serial);
+                before.0 -= 1;
             }
         }
         let shown_as = |update: &Update| {
             update.mit_position.filter(|_| mit_position.is_some()).unwrap_or(update.position)
         };
-        let (last, count) =
-            (mit_position.unwrap_or(history.head), history.head.serial.0 - before.0);
+        let last = mit_position.unwrap_or(history.head);
+        let count = history.head.serial.0 - before.0;
         let first = if count == 0 { last } else { shown_as(&update(Serial(before.0 + 1))?) };
         ulog_text::header(
             out,

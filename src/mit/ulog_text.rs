@@ -148,8 +148,10 @@ fn time(seconds: u32) -> String {
 }
 
 fn duration(seconds: u32) -> String {
-    let (days, hours, minutes, seconds) =
-        (seconds / 86_400, seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
+    let days = seconds / 86_400;
+    let hours = seconds / 3600 % 24;
+    let minutes = seconds / 60 % 60;
+    let seconds = seconds % 60;
     let unit = if days > 1 { "days" } else { "day" };
     match (days, hours + minutes + seconds) {
         (0, _) => format!("{hours}:{minutes:02}:{seconds:02}"),

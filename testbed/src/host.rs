@@ -53,7 +53,9 @@ impl Lab {
         self.kreplica("certs tls").arg(name).ok();
         let [port, kdc_port, kadmin_port, kpasswd_port, iprop_port, kprop_port] =
             [(); 6].map(|()| free_port());
-        let (name, database, binary) = (name.into(), folder.join("principal"), self.binary.clone());
+        let name = name.into();
+        let database = folder.join("principal");
+        let binary = self.binary.clone();
         Host {
             name,
             folder,

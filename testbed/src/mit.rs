@@ -26,7 +26,9 @@ impl Host {
     /// two sections, and win over the usual ones.
     pub fn configure(&self, primary: &Host, library: &str, realm: &str, module: &str) {
         for (file, kdc) in [("krb5.conf", primary), ("local-kdc.conf", self)] {
-            let (kdc, kadmin, kpasswd) = (kdc.kdc_port, primary.kadmin_port, primary.kpasswd_port);
+            let kdc = kdc.kdc_port;
+            let kadmin = primary.kadmin_port;
+            let kpasswd = primary.kpasswd_port;
             let text = format!(
                 "[libdefaults]\n default_realm = {REALM}\n dns_canonicalize_hostname = false\n \
                  dns_lookup_kdc = false\n dns_lookup_realm = false\n qualify_shortname = \"\"\n rdns = false\n\
@@ -36,8 +38,9 @@ impl Host {
             fs::write(self.path(file), text).unwrap();
         }
         let Self { kdc_port, kadmin_port, kpasswd_port, iprop_port, .. } = self;
-        let (folder, database, upstream_port) =
-            (self.folder.display(), self.database.display(), primary.iprop_port);
+        let folder = self.folder.display();
+        let database = self.database.display();
+        let upstream_port = primary.iprop_port;
         let text = format!(
             "[realms]\n {REALM} = {{\n  database_name = {database}\n  key_stash_file = {folder}/stash\n  \
              acl_file = {folder}/kadm5.acl\n  kdc_listen = 127.0.0.1:{kdc_port}\n  \

@@ -56,8 +56,9 @@ impl Proxy {
                 for (from, to, records) in
                     [(&client, &server, number == 0), (&server, &client, false)]
                 {
-                    let (shared, from, to) =
-                        (shared.clone(), from.try_clone().unwrap(), to.try_clone().unwrap());
+                    let shared = shared.clone();
+                    let from = from.try_clone().unwrap();
+                    let to = to.try_clone().unwrap();
                     thread::spawn(move || forward(&shared, from, to, records));
                 }
                 control.sockets.retain(|socket| socket.peer_addr().is_ok());
@@ -101,7 +102,8 @@ fn forward(
     mut to: TcpStream,
     records: bool,
 ) {
-    let (mut buffer, mut carried) = ([0; 16384], 0);
+    let mut buffer = [0; 16384];
+    let mut carried = 0;
     let _ = to.set_nodelay(true);
     while let Ok(count @ 1..) = from.read(&mut buffer) {
         let mut control = shared.0.lock().unwrap();

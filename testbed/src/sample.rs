@@ -31,17 +31,19 @@ pub fn edit_dump(dump: &[u8], mut keep: impl FnMut(&mut Principal) -> bool) -> V
 /// A principal as kadmin makes them: two AES keys, four tagged values, and a policy unless it is
 /// one of the quarter that are hosts. The key bytes are seeded noise.
 pub fn synthetic_principal(index: u32) -> Principal {
-    let (mut principal, mut rng) = (Principal::default(), fastrand::Rng::with_seed(index.into()));
+    let mut principal = Principal::default();
+    let mut rng = fastrand::Rng::with_seed(index.into());
     let (name, policy): (_, &[u8]) = match index % 4 {
         0 => (format!("host/node{index:08}.example.com@{REALM}"), &[0; 8]),
         _ => (format!("u{index:08}@{REALM}"), b"\0\0\0\x06bench\0\0\0\0\0\x08\0"),
     };
     principal.name = name.parse().unwrap();
-    (principal.attributes, principal.max_life) = (Attributes::REQUIRES_PREAUTH, 86400);
+    principal.attributes = Attributes::REQUIRES_PREAUTH;
+    principal.max_life = 86400;
     principal.counters.last_success = Timestamp(1_750_000_000 + index % 86400);
     if index % 50 == 1 {
-        (principal.counters.last_failed, principal.counters.fail_auth_count) =
-            (Timestamp(1_750_100_000), 2);
+        principal.counters.last_failed = Timestamp(1_750_100_000);
+        principal.counters.fail_auth_count = 2;
     }
     let time = (1_700_000_000 + index % 50_000_000).to_le_bytes();
     principal.set_tl(1, time);
@@ -60,14 +62,17 @@ pub fn synthetic_principal(index: u32) -> Principal {
 /// The policy of the synthetic users.
 pub fn synthetic_policy() -> Policy {
     let mut policy = Policy::new("bench".parse().unwrap());
-    (policy.password_min_length, policy.max_failures) = (8, 5);
-    (policy.failure_interval, policy.lockout_duration) = (180, 60);
+    policy.password_min_length = 8;
+    policy.max_failures = 5;
+    policy.failure_interval = 180;
+    policy.lockout_duration = 60;
     policy
 }
 
 /// Writes `count` synthetic principals and the records of the dump `base`, in MIT's order.
 pub fn write_synthetic_dump(path: &Path, count: u32, base: &Path) {
-    let (mut principals, mut policies) = (Vec::new(), vec![synthetic_policy()]);
+    let mut principals = Vec::new();
+    let mut policies = vec![synthetic_policy()];
     for record in Reader::open(base).unwrap() {
         match record.unwrap() {
             Record::Principal(principal) => principals.push(principal),

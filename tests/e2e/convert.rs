@@ -46,7 +46,8 @@ fn a_file_can_be_converted_onto_itself() {
 #[test]
 fn stock_kdb5_util_loads_every_format_that_we_write() {
     let lab = lab();
-    let (ours, stock) = (host_with_sample(&lab, "ours"), lab.host("stock"));
+    let ours = host_with_sample(&lab, "ours");
+    let stock = lab.host("stock");
     stock.configure(&stock, "db2", "iprop_enable = true", "");
     for (format, load, dump) in [
         ("b7", "", "-b7"),

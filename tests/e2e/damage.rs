@@ -51,7 +51,8 @@ fn look_up_all(host: &Host, records: &[Record]) {
 fn four_hundred_kinds_of_damage_give_a_whole_dump_or_a_refusal() {
     let lab = lab();
     let host = used_store(&lab);
-    let (path, whole) = (host.path(STORE), host.dump());
+    let path = host.path(STORE);
+    let whole = host.dump();
     let sound = read(&path);
     let records: Vec<_> = Reader::new(&whole[..], "dump").unwrap().map(Result::unwrap).collect();
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
@@ -102,7 +103,8 @@ fn a_write_that_the_disk_lost_is_found() {
     let mut refused = 0;
     for life in 10..22 {
         host.edit("u00000301", |principal| principal.max_life = life);
-        let (sound, whole) = (read(&path), host.dump());
+        let sound = read(&path);
+        let whole = host.dump();
         let pairs = sound.chunks(PAGE_BYTES).zip(earlier.chunks(PAGE_BYTES)).enumerate().skip(2);
         for (page, (_, old)) in pairs.filter(|(_, (new, old))| new != old) {
             overwrite(&path, page * PAGE_BYTES, old);
@@ -123,7 +125,8 @@ fn a_header_that_names_the_wrong_commit_does_not_hide_the_last_one() {
     let path = host.path(STORE);
     for life in 10..14 {
         host.edit("u00000301", |principal| principal.max_life = life);
-        let (sound, whole) = (read(&path), host.dump());
+        let sound = read(&path);
+        let whole = host.dump();
         for (header, bit) in
             [0, PAGE_BYTES].into_iter().flat_map(|at| (0..6).map(move |bit| (at, bit)))
         {
@@ -142,7 +145,8 @@ fn a_damaged_record_is_named_and_the_advice_brings_the_primary_back() {
     let host = realm_on(&lab, "primary", "kreplica");
     host.kadmin("addprinc -pw pw bob");
     host.kreplica("lockout share locks").ok();
-    let (_daemon, _kdc) = (host.serve("--verify-every 1s"), host.start_kdc(""));
+    let _daemon = host.serve("--verify-every 1s");
+    let _kdc = host.start_kdc("");
     lock_out(&host, "alice");
     let whole = host.dump();
     flip_bit_in(&host.path(STORE), &key_of(&host, "bob"));
@@ -177,7 +181,8 @@ fn a_damaged_record_is_named_and_the_advice_brings_the_primary_back() {
 fn salvage_finds_the_records_that_no_page_leads_to_any_more() {
     let lab = lab();
     let host = used_store(&lab);
-    let (path, whole) = (host.path(STORE), host.dump());
+    let path = host.path(STORE);
+    let whole = host.dump();
     let sound = read(&path);
     let is_branch = |page: &usize| sound[page * PAGE_BYTES + 10] == 1;
     for page in (2..sound.len() / PAGE_BYTES).filter(is_branch) {

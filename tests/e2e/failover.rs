@@ -21,12 +21,12 @@ fn names(dump: &PathBuf) -> Vec<String> {
 #[test]
 fn replicas_follow_the_promoted_host_and_the_old_primary_loses_nothing() {
     let lab = lab();
-    let (old, new, behind) = (host_with_sample(&lab, "old"), lab.host("new"), lab.host("behind"));
+    let old = host_with_sample(&lab, "old");
+    let new = lab.host("new");
+    let behind = lab.host("behind");
     let old_daemon = old.serve(&old.feeding(&[&new, &behind]));
-    let (new_daemon, behind_daemon) = (
-        new.serve(&(old.upstream() + &new.feeding(&[&old, &behind]))),
-        behind.serve(&old.upstream()),
-    );
+    let new_daemon = new.serve(&(old.upstream() + &new.feeding(&[&old, &behind])));
+    let behind_daemon = behind.serve(&old.upstream());
     behind.catch_up_with(&old);
     drop(behind_daemon);
     old.kreplica("delete bob").ok();
@@ -81,7 +81,8 @@ fn a_primary_that_is_demoted_before_any_contact_saves_everything() {
 #[test]
 fn a_primary_restored_from_a_backup_is_detected_and_the_lost_changes_are_saved() {
     let lab = lab();
-    let (primary, replica) = (host_with_sample(&lab, "primary"), lab.host("replica"));
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
     let _replica_daemon = replica.serve(&primary.upstream());
     replica.kreplica("promote").refused("no data");
     let daemon = primary.serve(&primary.feeding(&[&replica]));

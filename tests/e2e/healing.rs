@@ -30,7 +30,8 @@ fn add_users(primary: &Host) {
 #[test]
 fn a_damaged_replica_serves_what_is_sound_until_its_upstream_returns_and_then_heals() {
     let lab = lab();
-    let (primary, replica) = (realm_on(&lab, "primary", "kreplica"), lab.host("replica"));
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
     add_users(&primary);
     let upstream = primary.serve(&primary.feeding(&[&replica]));
     let (mut daemon, _kdc) = start_replica(&replica, &primary, &primary.upstream());
@@ -58,7 +59,8 @@ fn a_damaged_replica_serves_what_is_sound_until_its_upstream_returns_and_then_he
 #[test]
 fn a_replica_that_cannot_be_opened_is_replaced_and_its_kdc_sends_clients_elsewhere() {
     let lab = lab();
-    let (primary, replica) = (realm_on(&lab, "primary", "kreplica"), lab.host("replica"));
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
     add_users(&primary);
     let upstream = primary.serve(&primary.feeding(&[&replica]));
     let (mut daemon, _kdc) = start_replica(&replica, &primary, &primary.upstream());
@@ -83,7 +85,8 @@ fn a_replica_that_cannot_be_opened_is_replaced_and_its_kdc_sends_clients_elsewhe
 #[test]
 fn a_damaged_primary_wipes_no_replica_and_is_rebuilt_from_a_replicas_dump() {
     let lab = lab();
-    let (primary, replica) = (realm_on(&lab, "primary", "kreplica"), lab.host("replica"));
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
     add_users(&primary);
     let mut upstream = primary.serve(&primary.feeding(&[&replica]));
     let (daemon, _kdc) = start_replica(&replica, &primary, &primary.upstream());
@@ -105,7 +108,8 @@ fn a_damaged_primary_wipes_no_replica_and_is_rebuilt_from_a_replicas_dump() {
 #[test]
 fn a_damaged_primary_is_not_replaced_even_if_it_is_told_to_follow() {
     let lab = lab();
-    let (primary, other) = (host_with_sample(&lab, "primary"), lab.host("other"));
+    let primary = host_with_sample(&lab, "primary");
+    let other = lab.host("other");
     drop(primary.serve(""));
     overwrite(&primary.path(STORE), 0, &[0; PAGE_BYTES]);
     let damaged = read(primary.path(STORE));
@@ -147,7 +151,8 @@ fn a_replica_of_a_stock_primary_heals_and_keeps_the_locks_of_principals_that_the
 #[test]
 fn a_principal_that_returns_is_still_locked_and_a_new_one_of_its_name_is_not() {
     let lab = lab();
-    let (primary, replica) = (realm_on(&lab, "primary", "kreplica"), lab.host("replica"));
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
     let without = primary.dump();
     add_users(&primary);
     let with = primary.dump();

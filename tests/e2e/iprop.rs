@@ -25,7 +25,8 @@ fn our_replica_follows_a_stock_primary_and_relays_a_resync_as_increments() {
     isolated(|| {
         let lab = lab();
         let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], [IPROP; 2]);
-        let (leaf, _kadmind) = (lab.host("leaf"), primary.start_kadmind());
+        let leaf = lab.host("leaf");
+        let _kadmind = primary.start_kadmind();
         let _kpropd = replica.start_kpropd(
             Kreplica,
             &primary,
@@ -69,8 +70,8 @@ fn our_replica_survives_a_restart_of_the_primary_and_the_end_of_its_ticket() {
         let lab = lab();
         let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], [IPROP; 2]);
         primary.kadmin("modprinc -maxlife 3s kiprop/localhost");
-        let (kadmind, kpropd) =
-            (primary.start_kadmind(), replica.start_kpropd(Kreplica, &primary, ""));
+        let kadmind = primary.start_kadmind();
+        let kpropd = replica.start_kpropd(Kreplica, &primary, "");
         converge(&primary, &replica);
         kpropd.wait_for_log("the ticket has expired");
         primary.kadmin("addprinc -randkey after-expiry");
@@ -130,8 +131,8 @@ fn an_update_that_cannot_be_applied_leads_to_a_resync() {
     isolated(|| {
         let lab = lab();
         let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], [IPROP; 2]);
-        let (_kadmind, kpropd) =
-            (primary.start_kadmind(), replica.start_kpropd(Kreplica, &primary, ""));
+        let _kadmind = primary.start_kadmind();
+        let kpropd = replica.start_kpropd(Kreplica, &primary, "");
         let forget_old_dump = || std::fs::remove_file(primary.path("to_replica")).unwrap();
         converge(&primary, &replica);
 
@@ -176,8 +177,8 @@ fn a_stock_replica_follows_our_primary() {
     isolated(|| {
         let lab = lab();
         let (primary, replica, _kdc) = pair(&lab, ["kreplica", "db2"], ["", IPROP]);
-        let (daemon, _kpropd) =
-            (primary.serve(&primary.feeding_iprop()), replica.start_kpropd(Mit, &primary, ""));
+        let daemon = primary.serve(&primary.feeding_iprop());
+        let _kpropd = replica.start_kpropd(Mit, &primary, "");
         let resyncs = || daemon.log().matches("a full resync in the ipropx format").count();
         // The stock kpropd ignores a second call for a resync until it has been up to date once.
         let settle = |expected| {
@@ -239,8 +240,8 @@ fn our_primary_refuses_whoever_is_not_authenticated_and_allowed() {
         std::fs::write(primary.path("kadm5.acl"), "kiprop/localhost@EXAMPLE.COM il\n").unwrap();
         let daemon = primary.serve(&primary.feeding_iprop());
         let send = |bytes: &[u8]| {
-            let (mut socket, mut reply) =
-                (TcpStream::connect(("127.0.0.1", primary.iprop_port)).unwrap(), Vec::new());
+            let mut socket = TcpStream::connect(("127.0.0.1", primary.iprop_port)).unwrap();
+            let mut reply = Vec::new();
             socket.write_all(bytes).unwrap();
             socket.read_to_end(&mut reply).unwrap();
             reply

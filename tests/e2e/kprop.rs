@@ -75,7 +75,8 @@ fn a_bad_push_is_refused_with_a_logged_cause_and_changes_nothing() {
     isolated(|| {
         let lab = lab();
         let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], [""; 2]);
-        let (kpropd, port) = (replica.start_kpropd(Kreplica, &primary, ""), primary.kprop_port);
+        let kpropd = replica.start_kpropd(Kreplica, &primary, "");
+        let port = primary.kprop_port;
         primary.mit("kdb5_util dump out").ok();
         primary.kprop(Mit, "out", port).ok();
         let before = replica.replicated();
@@ -124,7 +125,8 @@ fn strangers_meet_the_limits_and_delay_no_push() {
     isolated(|| {
         let lab = lab();
         let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], [""; 2]);
-        let (kpropd, port) = (replica.start_kpropd(Kreplica, &primary, ""), primary.kprop_port);
+        let kpropd = replica.start_kpropd(Kreplica, &primary, "");
+        let port = primary.kprop_port;
         let connect = || TcpStream::connect(("127.0.0.1", port)).unwrap();
         connect()
             .write_all(b"\0\0\0\x13KRB5_SENDAUTH_V1.0\0\0\0\0\x0akprop5_01\0\x7f\xff\xff\xff")
@@ -146,12 +148,14 @@ fn kpropd_works_under_inetd_and_as_a_daemon_by_a_link_of_its_name() {
         let lab = lab();
         let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], [""; 2]);
         std::os::unix::fs::symlink(&replica.binary, replica.path("kpropd")).unwrap();
-        let (kpropd, port) = (|| replica.program(replica.path("kpropd")), primary.kprop_port);
+        let kpropd = || replica.program(replica.path("kpropd"));
+        let port = primary.kprop_port;
         primary.mit("kdb5_util dump out").ok();
 
         let inetd = TcpListener::bind(("127.0.0.1", port)).unwrap();
         let mut kprop = primary.kprop(Mit, "out", port).start(&primary.path("kprop.log"));
-        let (socket, mut run) = (OwnedFd::from(inetd.accept().unwrap().0), kpropd());
+        let socket = OwnedFd::from(inetd.accept().unwrap().0);
+        let mut run = kpropd();
         run.command
             .stdin(socket.try_clone().unwrap())
             .stdout(socket.try_clone().unwrap())

@@ -6,8 +6,9 @@ use crate::*;
 #[test]
 fn a_name_that_is_not_allowed_gets_nothing() {
     let lab = lab();
-    let (primary, replica, stranger) =
-        (host_with_sample(&lab, "primary"), lab.host("replica"), lab.host("stranger"));
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
+    let stranger = lab.host("stranger");
     std::fs::write(
         primary.path("allow"),
         "\u{feff}# replicas\r\n\r\n  Replica  # the second site\r\n",
@@ -24,8 +25,10 @@ fn a_name_that_is_not_allowed_gets_nothing() {
 
 #[test]
 fn a_certificate_from_another_ca_is_refused_at_either_end() {
-    let (lab, elsewhere) = (lab(), lab());
-    let (primary, impostor) = (host_with_sample(&lab, "primary"), elsewhere.host("replica"));
+    let elsewhere = lab();
+    let lab = lab();
+    let primary = host_with_sample(&lab, "primary");
+    let impostor = elsewhere.host("replica");
     let upstream = primary.serve(&primary.feeding(&[&impostor]));
     impostor.serve(&primary.upstream()).wait_for_log("invalid peer certificate");
 
@@ -39,7 +42,8 @@ fn a_certificate_from_another_ca_is_refused_at_either_end() {
 #[test]
 fn one_replica_cannot_pose_as_the_primary() {
     let lab = lab();
-    let (posing, replica) = (host_with_sample(&lab, "posing"), lab.host("replica"));
+    let posing = host_with_sample(&lab, "posing");
+    let replica = lab.host("replica");
     let _posing = posing.serve(&posing.feeding(&[&replica]));
     let daemon =
         replica.serve(&format!("--follow 127.0.0.1:{} --upstream-name primary", posing.port));
@@ -65,7 +69,8 @@ fn there_is_no_plaintext_mode_and_no_open_one() {
 #[test]
 fn idle_strangers_are_dropped_and_keep_no_replica_out() {
     let lab = lab();
-    let (primary, replica) = (host_with_sample(&lab, "primary"), lab.host("replica"));
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
     let upstream = primary.serve(&primary.feeding(&[&replica]));
     let strangers: Vec<_> =
         (0..260).map(|_| TcpStream::connect(("127.0.0.1", primary.port)).unwrap()).collect();

@@ -11,8 +11,8 @@ fn every_plain_dump_comes_back_byte_for_byte() {
     let lab = lab();
     let reused = lab.host("reused");
     for (index, file) in PLAIN_SAMPLES.iter().enumerate() {
-        let (path, format) =
-            (fixture(&format!("mit-{file}.dump")), file.split('/').nth(1).unwrap());
+        let path = fixture(&format!("mit-{file}.dump"));
+        let format = file.split('/').nth(1).unwrap();
         for host in [&lab.host(&format!("fresh{index}")), &reused] {
             host.load(&path);
             assert!(host.kreplica("dump --format").arg(format).ok().bytes == read(&path), "{file}");
@@ -23,7 +23,8 @@ fn every_plain_dump_comes_back_byte_for_byte() {
 #[test]
 fn unsorted_input_and_exact_repeats_give_the_same_database() {
     let lab = lab();
-    let (host, dump) = (lab.host("kdc"), read(large_dump(&lab, 3000)));
+    let host = lab.host("kdc");
+    let dump = read(large_dump(&lab, 3000));
     let mut lines: Vec<_> = dump.split_inclusive(|&byte| byte == b'\n').collect();
     lines.push(lines[7]);
     for seed in 0..2 {
@@ -73,7 +74,8 @@ fn only_a_plain_load_takes_the_files_local_state() {
 #[test]
 fn a_failed_load_leaves_the_old_database() {
     let lab = lab();
-    let (host, dump) = (host_with_sample(&lab, "kdc"), read(large_dump(&lab, 5000)));
+    let host = host_with_sample(&lab, "kdc");
+    let dump = read(large_dump(&lab, 5000));
     let changed = edit_dump(&dump, |principal| {
         principal.counters.fail_auth_count = 77;
         true
@@ -89,7 +91,8 @@ fn a_failed_load_leaves_the_old_database() {
 #[test]
 fn a_killed_load_is_never_seen_and_blocks_no_later_one() {
     let lab = lab();
-    let (host, dump) = (host_with_sample(&lab, "kdc"), read(large_dump(&lab, 30_000)));
+    let host = host_with_sample(&lab, "kdc");
+    let dump = read(large_dump(&lab, 30_000));
     let _daemon = host.serve("");
     let mut load = host.kreplica("load -").start(&host.path("load.log"));
     load.child.stdin.as_mut().unwrap().write_all(&dump).unwrap();
@@ -119,7 +122,8 @@ fn names_are_limited_to_1900_bytes() {
 #[test]
 fn a_dump_is_private_marked_ok_and_can_be_narrowed_by_patterns() {
     let lab = lab();
-    let (host, stock) = (host_with_sample(&lab, "kdc"), lab.host("stock"));
+    let host = host_with_sample(&lab, "kdc");
+    let stock = lab.host("stock");
     stock.configure(&stock, "db2", "", "");
     stock.mit("kdb5_util load").arg(sample()).ok();
     let patterns =
@@ -157,10 +161,8 @@ fn delete_removes_all_the_names_or_none() {
 fn a_flipped_bit_in_the_store_is_an_error_not_a_wrong_key() {
     let lab = lab();
     let host = host_with_sample(&lab, "kdc");
-    let (key, mut file) = (
-        host.principal("bob").unwrap().keys[0].contents.to_vec(),
-        read(host.path("principal.kreplica")),
-    );
+    let key = host.principal("bob").unwrap().keys[0].contents.to_vec();
+    let mut file = read(host.path("principal.kreplica"));
     let place = file.windows(key.len()).position(|window| window == key).unwrap();
     file[place + 9] ^= 1;
     std::fs::write(host.path("principal.kreplica"), file).unwrap();

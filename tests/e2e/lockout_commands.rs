@@ -78,7 +78,8 @@ fn status_says_whether_why_and_until_when() {
 #[test]
 fn unlock_reaches_this_kdc_from_a_replica_and_all_from_the_primary() {
     let lab = lab();
-    let (primary, replica) = (realm_on(&lab, "primary", "kreplica"), lab.host("replica"));
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
     let _primary = (primary.serve(&primary.feeding(&[&replica])), primary.start_kdc(""));
     let _replica = start_replica(&replica, &primary, &primary.upstream());
     lock_out(&primary, "alice");

@@ -113,7 +113,8 @@ const IPROP: &str = "iprop_enable = true";
 
 /// A primary with service keys and a KDC, and a replica that is configured for it.
 fn pair(lab: &Lab, libraries: [&str; 2], settings: [&str; 2]) -> (Host, Host, Service) {
-    let (primary, replica) = (realm_on(lab, "primary", libraries[0]), lab.host("replica"));
+    let primary = realm_on(lab, "primary", libraries[0]);
+    let replica = lab.host("replica");
     primary.join(&primary, libraries[0], settings[0], "");
     primary.add_service_keys();
     replica.join(&primary, libraries[1], settings[1], "");

@@ -86,7 +86,8 @@ fn diff_speaks_of_meaning_and_never_of_key_bytes() {
 
     let changed = edited(|name, principal| match name {
         "alice" => {
-            (principal.max_life, principal.attributes) = (36_000, Attributes::DISALLOW_ALL_TIX)
+            principal.max_life = 36_000;
+            principal.attributes = Attributes::DISALLOW_ALL_TIX;
         }
         "bob" => principal.keys[0].contents[9] ^= 1,
         "carol" => principal.set_tl(11, *b"colour\0blue\0"),
@@ -111,8 +112,8 @@ fn diff_speaks_of_meaning_and_never_of_key_bytes() {
 fn every_plain_sample_goes_through_jsonl_and_jq_byte_for_byte() {
     let lab = lab();
     for file in PLAIN_SAMPLES {
-        let (path, format) =
-            (fixture(&format!("mit-{file}.dump")), file.split('/').nth(1).unwrap());
+        let path = fixture(&format!("mit-{file}.dump"));
+        let format = file.split('/').nth(1).unwrap();
         let jsonl = lab.kreplica("convert --to jsonl").arg(&path).ok().bytes;
         let jq = |flags| Run::new("jq").words(flags).arg(".").input(&jsonl).ok().bytes;
         for text in [jq(""), jq("-s"), jq("-s -c"), jq("-s -S --tab"), jsonl.clone()] {
@@ -166,7 +167,8 @@ fn an_edit_of_any_decoded_field_reaches_a_stock_kdc() {
 #[test]
 fn tabdump_is_mits_to_the_byte() {
     let lab = lab();
-    let (ours, stock) = (host_with_sample(&lab, "ours"), lab.host("stock"));
+    let ours = host_with_sample(&lab, "ours");
+    let stock = lab.host("stock");
     let tables = [
         "keydata",
         "keyinfo",
@@ -186,8 +188,9 @@ fn tabdump_is_mits_to_the_byte() {
     let odd = edited(|name, principal| match name {
         "Alice" => principal.tl_data.retain(|value| value.kind != 8),
         "bob" => {
-            (principal.attributes, principal.keys[1].kvno, principal.keys[0].enctype) =
-                (Attributes(0x8000_0400), 9, 999)
+            principal.attributes = Attributes(0x8000_0400);
+            principal.keys[1].kvno = 9;
+            principal.keys[0].enctype = 999;
         }
         "carol" => principal.set_tl(11, *b"a,b\0say \"hi\"\nthere\0"),
         _ => {}
@@ -201,10 +204,8 @@ fn tabdump_is_mits_to_the_byte() {
         .iter()
         .flat_map(|table| ["", "-H", "-c", "-e", "-n", "-Hcen"].map(|flags| (table, flags)))
     {
-        let (words, expected) = (
-            format!("tabdump {flags} {table}"),
-            stock.mit("kdb5_util tabdump").words(flags).arg(table).ok().bytes,
-        );
+        let words = format!("tabdump {flags} {table}");
+        let expected = stock.mit("kdb5_util tabdump").words(flags).arg(table).ok().bytes;
         assert!(lab.kreplica(&words).words("--from odd").ok().bytes == expected, "{words}");
         ours.kreplica("kdb5_util").words(&words).words("-o out").ok();
         assert!(read(ours.path("out")) == expected, "{words}");
@@ -221,7 +222,8 @@ fn tabdump_is_mits_to_the_byte() {
 #[test]
 fn a_stock_kdc_works_from_our_ldif_in_openldap() {
     let lab = lab();
-    let (host, port) = (lab.host("kdc"), free_port());
+    let host = lab.host("kdc");
+    let port = free_port();
     let ldif = lab.kreplica("convert --to ldif --allow-loss").arg(sample()).ok();
     assert!(ldif.bytes.is_ascii());
     assert_has(&ldif.err, "the name of jürgen@EXAMPLE.COM and 3 more");
@@ -232,8 +234,9 @@ fn a_stock_kdc_works_from_our_ldif_in_openldap() {
         "install slapd, ldap-utils and krb5-kdc-ldap, with its documentation"
     );
     std::fs::write(host.path("kerberos.schema"), schema.bytes).unwrap();
-    let (folder, admin, url) =
-        (host.folder.display(), "cn=admin,dc=example,dc=com", format!("ldap://127.0.0.1:{port}"));
+    let folder = host.folder.display();
+    let admin = "cn=admin,dc=example,dc=com";
+    let url = format!("ldap://127.0.0.1:{port}");
     let settings = format!(
         "include /etc/ldap/schema/core.schema\ninclude {folder}/kerberos.schema\nmodulepath /usr/lib/ldap\nmoduleload back_mdb\n\
          database mdb\nsuffix dc=example,dc=com\nrootdn {admin}\nrootpw secret\ndirectory {folder}\n"
@@ -295,7 +298,8 @@ fn a_stock_kdc_works_from_our_ldif_in_openldap() {
 fn the_guides_examples_print_what_it_says() {
     let lab = lab();
     std::fs::copy(sample(), lab.path("realm.dump")).unwrap();
-    let (mut script, mut expected) = (String::from("set -e\n"), String::new());
+    let mut script = String::from("set -e\n");
+    let mut expected = String::new();
     for block in include_str!("../../docs/migration.md").split("```console\n").skip(1) {
         for line in block.split("```").next().unwrap().split_inclusive('\n') {
             match line.strip_prefix("$ ").or(line.strip_prefix("> ")) {

@@ -20,8 +20,8 @@ fn replaying_a_real_log_gives_the_dump_that_mit_made_after_it() {
                 .collect::<std::collections::BTreeMap<_, _>>(),
         )
     };
-    let ((start, mut database), (end, expected)) =
-        (principals("ulog/before.dump"), principals("ulog/after.dump"));
+    let (start, mut database) = principals("ulog/before.dump");
+    let (end, expected) = principals("ulog/after.dump");
     let log = read(fixture("ulog/principal.ulog"));
     let header = Header::decode(&log).unwrap();
     let blocks: Vec<_> = log[ulog::HEADER_BYTES..].chunks(header.block_bytes.into()).collect();
@@ -59,7 +59,8 @@ fn kproplog_shows_an_mit_log_as_mit_does_but_for_the_keys() {
     for flags in ["", "-h", "-e 3", "-v -e 100"] {
         assert_eq!(shown(Kreplica, flags), shown(Mit, flags), "{flags}");
     }
-    let (ours, stock) = (shown(Kreplica, "-v -v"), shown(Mit, "-v -v"));
+    let ours = shown(Kreplica, "-v -v");
+    let stock = shown(Mit, "-v -v");
     assert_eq!(ours.lines().count(), stock.lines().count());
     for (ours, stock) in ours.lines().zip(stock.lines()) {
         match ours.strip_suffix("elided") {
@@ -74,7 +75,8 @@ fn kproplog_shows_an_mit_log_as_mit_does_but_for_the_keys() {
 #[test]
 fn kproplog_shows_and_resets_the_stores_log() {
     let lab = lab();
-    let (host, replica) = (realm_on(&lab, "kdc", "kreplica"), lab.host("replica"));
+    let host = realm_on(&lab, "kdc", "kreplica");
+    let replica = lab.host("replica");
     let shown = host.tool(Kreplica, "kproplog").words("-v -e 2").ok().out;
     assert_has(&shown, &format!("\tLast serial # : {}\n", host.status()["serial"]));
     assert_has(&shown, "\tUpdate policy : three\n");
@@ -92,7 +94,8 @@ fn kproplog_shows_and_resets_the_stores_log() {
 #[test]
 fn kdb5_util_dumps_and_loads_with_mits_flags() {
     let lab = lab();
-    let (ours, stock) = (lab.host("ours"), lab.host("stock"));
+    let ours = lab.host("ours");
+    let stock = lab.host("stock");
     ours.configure(&ours, "kreplica", "", "");
     stock.configure(&stock, "db2", "", "");
     std::os::unix::fs::symlink(&ours.binary, ours.path("kdb5_util")).unwrap();
@@ -101,7 +104,8 @@ fn kdb5_util_dumps_and_loads_with_mits_flags() {
     stock.mit("kdb5_util load").arg(sample()).ok();
     for flags in ["", "-b7", "-r13", "-r18", "-rev", "-verbose - [ab].*"] {
         let words = format!("-P master dump {flags}");
-        let (ours, stock) = (run(&words).ok(), stock.mit("kdb5_util").words(&words).ok());
+        let ours = run(&words).ok();
+        let stock = stock.mit("kdb5_util").words(&words).ok();
         assert!(ours.bytes == stock.bytes, "{flags}");
         assert!(!flags.contains("verbose") || ours.err == stock.err);
     }

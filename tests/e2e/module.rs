@@ -91,7 +91,8 @@ fn four_workers_lose_no_count_to_each_other_or_to_modprinc() {
 fn a_login_is_not_logged_and_does_not_wait_for_a_load() {
     let lab = lab();
     let host = realm_on(&lab, "kdc", "kreplica");
-    let (_kdc, before) = (host.start_kdc(""), host.replicated());
+    let _kdc = host.start_kdc("");
+    let before = host.replicated();
     let store = kreplica_store::Store::open(&host.database).unwrap();
     let _load = store.begin(kreplica_store::Author::Local).unwrap();
 
@@ -130,7 +131,8 @@ fn a_damaged_counters_file_is_set_aside_and_the_kdc_goes_on() {
 fn a_running_kdc_follows_a_store_that_is_destroyed_and_loaded_again() {
     let lab = lab();
     let host = realm_on(&lab, "kdc", "kreplica");
-    let (_kdc, backup) = (host.start_kdc(""), host.dump());
+    let _kdc = host.start_kdc("");
+    let backup = host.dump();
     host.kadmin("cpw -pw new alice");
     assert_eq!(host.kinit("alice", "new"), Login::Ok);
     host.mit("kdb5_util destroy -f").ok();

@@ -7,8 +7,8 @@ use kreplica_testbed::*;
 use crate::*;
 
 fn get(port: u16, path: &str) -> String {
-    let (mut socket, mut answer) =
-        (std::net::TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
+    let mut socket = std::net::TcpStream::connect(("127.0.0.1", port)).unwrap();
+    let mut answer = String::new();
     write!(socket, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
     socket.read_to_string(&mut answer).unwrap();
     answer
@@ -17,8 +17,9 @@ fn get(port: u16, path: &str) -> String {
 #[test]
 fn status_and_metrics_show_a_replica_that_falls_behind() {
     let lab = lab();
-    let (primary, replica, ports) =
-        (host_with_sample(&lab, "primary"), lab.host("replica"), [free_port(), free_port()]);
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
+    let ports = [free_port(), free_port()];
     let replica_daemon = replica.serve(&format!(
         "{} --verify-every 1s --metrics 127.0.0.1:{}",
         primary.upstream(),
@@ -65,8 +66,9 @@ fn status_and_metrics_show_a_replica_that_falls_behind() {
 #[test]
 fn sighup_takes_a_new_allow_list_and_keeps_the_old_one_if_that_is_broken() {
     let lab = lab();
-    let (primary, kept, dropped) =
-        (host_with_sample(&lab, "primary"), lab.host("kept"), lab.host("dropped"));
+    let primary = host_with_sample(&lab, "primary");
+    let kept = lab.host("kept");
+    let dropped = lab.host("dropped");
     let write = |rest: &str| {
         std::fs::write(
             primary.path("serve.conf"),

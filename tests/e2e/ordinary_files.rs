@@ -24,7 +24,8 @@ fn results(lab: &Lab, host: &Host, file: &str, bytes: &[u8]) -> Vec<Ran> {
 
 #[test]
 fn harmless_changes_give_the_same_results_as_the_clean_file() {
-    let (lab, text) = (lab(), clean());
+    let lab = lab();
+    let text = clean();
     std::fs::write(lab.path("clean"), &text).unwrap();
     let utf16 = |encode: fn(u16) -> [u8; 2]| {
         format!("\u{feff}{}", text.replace('\n', "\r\n")).encode_utf16().flat_map(encode).collect()
@@ -80,13 +81,14 @@ fn harmless_changes_give_the_same_results_as_the_clean_file() {
 
 #[test]
 fn a_broken_file_gets_its_line_cause_and_fix_and_changes_nothing() {
-    let (lab, text) = (lab(), clean());
+    let lab = lab();
+    let text = clean();
     std::fs::write(lab.path("clean"), &text).unwrap();
     let host = lab.host("kdc");
     host.load(lab.path("clean"));
     let stock = realm_on(&lab, "stock", "db2");
-    let (lines, alice): (Vec<_>, _) =
-        (text.split_inclusive('\n').collect(), "princ\t38\t17\t4\t2\t");
+    let lines: Vec<_> = text.split_inclusive('\n').collect();
+    let alice = "princ\t38\t17\t4\t2\t";
     let cases: [(Vec<u8>, &str, &str); 12] = [
         (text.replace("\talice@", "\talicia@").into(), ":3: name: the name is 18 bytes but its length field says 17", "set the third field to 18"),
         (text.replace(alice, "princ\t38\t17\t4\t1\t").into(), ":3: key count: it says 1 but the line holds 2", "set the fifth field to 2"),
@@ -183,7 +185,8 @@ fn a_full_load_refuses_to_gut_the_realm_unless_forced() {
 #[test]
 fn progress_shows_on_a_terminal_only_and_a_closed_pipe_is_quiet() {
     let lab = lab();
-    let (dump, binary) = (large_dump(&lab, 20_000), env!("CARGO_BIN_EXE_kreplica"));
+    let dump = large_dump(&lab, 20_000);
+    let binary = env!("CARGO_BIN_EXE_kreplica");
     let shell =
         |line: String| Run::new("bash").words("-o pipefail -c").arg(line).env("TERM", "xterm").ok();
     let dump = dump.display();

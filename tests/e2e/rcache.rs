@@ -94,7 +94,8 @@ fn the_lifespan_is_the_larger_reading_of_the_clock_skew() {
 
 /// Sends the start of a recorded kprop connection again, and tells whether its AP-REQ is accepted.
 fn is_accepted(port: u16, recorded: &[u8]) -> bool {
-    let (mut socket, mut recorded) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), recorded);
+    let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    let mut recorded = recorded;
     for _ in 0..3 {
         socket
             .write_all(&kprop::frame(&kprop::read_frame(&mut recorded, 1 << 16).unwrap()))
@@ -115,10 +116,12 @@ fn a_recorded_request_is_refused_the_second_time_whichever_kpropd_saw_it_first()
             wait_for("the port", || !is_listening(port));
             replica.start_kpropd(which, &primary, options)
         };
-        let (ours, stock, ours_v1) =
-            ((Kreplica, ""), (Mit, ""), (Kreplica, "--rcache-v1 old.rcache"));
+        let ours = (Kreplica, "");
+        let stock = (Mit, "");
+        let ours_v1 = (Kreplica, "--rcache-v1 old.rcache");
         for (first, second) in [(ours, ours), (stock, ours), (ours, stock), (ours_v1, ours_v1)] {
-            let (kpropd, proxy) = (start(first), Proxy::to(port, Flow::Open));
+            let kpropd = start(first);
+            let proxy = Proxy::to(port, Flow::Open);
             primary.kprop(Mit, "out", proxy.port).ok();
             assert!(!is_accepted(port, &proxy.recorded()));
             drop(kpropd);
@@ -149,7 +152,8 @@ fn a_request_that_the_acl_refused_is_a_replay_once_the_acl_allows_it() {
         let lab = lab();
         let (primary, replica, _kdc) = pair(&lab, ["db2", "db2"], [""; 2]);
         primary.mit("kdb5_util dump out").ok();
-        let (kpropd, port) = (replica.start_kpropd(Kreplica, &primary, ""), primary.kprop_port);
+        let kpropd = replica.start_kpropd(Kreplica, &primary, "");
+        let port = primary.kprop_port;
         let proxy = Proxy::to(port, Flow::Open);
         std::fs::write(replica.path("kpropd.acl"), "host/other@EXAMPLE.COM\n").unwrap();
         primary.kprop(Mit, "out", proxy.port).exits(1);

@@ -7,7 +7,8 @@ use crate::*;
 #[test]
 fn a_password_set_with_kadmin_or_kpasswd_works_at_the_replica() {
     let lab = lab();
-    let (primary, replica) = (realm_on(&lab, "primary", "kreplica"), lab.host("replica"));
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
     primary.kadmin("addprinc -pw secret root/admin");
     let _primary = (
         primary.serve(&primary.feeding(&[&replica])),
@@ -45,7 +46,8 @@ fn a_password_set_with_kadmin_or_kpasswd_works_at_the_replica() {
 #[test]
 fn a_lock_stays_on_its_replica_until_the_primary_unlocks() {
     let lab = lab();
-    let (primary, replica) = (realm_on(&lab, "primary", "kreplica"), lab.host("replica"));
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
     let _primary = (primary.serve(&primary.feeding(&[&replica])), primary.start_kdc(""));
     let (daemon, _kdc) = start_replica(&replica, &primary, &primary.upstream());
     lock_out(&replica, "alice");
@@ -76,7 +78,8 @@ fn a_lock_stays_on_its_replica_until_the_primary_unlocks() {
 #[test]
 fn what_stock_iprop_loses_or_resyncs_for_arrives_exactly() {
     let lab = lab();
-    let (primary, replica) = (realm_on(&lab, "primary", "kreplica"), lab.host("replica"));
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
     // A module with a rename method of its own would fail with this on.
     primary.join(&primary, "kreplica", "iprop_enable = true", "");
     let _primary = primary.serve(&primary.feeding(&[&replica]));

@@ -8,7 +8,8 @@ const NEW_POLICY: &str =
 
 fn give_local_state(host: &Host, name: &str) {
     host.edit(name, |principal| {
-        (principal.counters.fail_auth_count, principal.counters.last_failed) = (2, Timestamp(1000));
+        principal.counters.fail_auth_count = 2;
+        principal.counters.last_failed = Timestamp(1000);
         principal.set_tl(-5, *b"mine");
     });
 }
@@ -23,15 +24,19 @@ fn assert_local_state(host: &Host, name: &str, is_kept: bool) {
 #[test]
 fn principals_policies_and_deletions_are_pushed_through_a_relay() {
     let lab = lab();
-    let (primary, relay, leaf) =
-        (host_with_sample(&lab, "primary"), lab.host("relay"), lab.host("leaf"));
+    let primary = host_with_sample(&lab, "primary");
+    let relay = lab.host("relay");
+    let leaf = lab.host("leaf");
     let _leaf = leaf.serve(&relay.upstream());
     let _relay = relay.serve(&(primary.upstream() + &relay.feeding(&[&leaf])));
     let _primary = primary.serve(&primary.feeding(&[&relay]));
     leaf.catch_up_with(&primary);
     give_local_state(&leaf, "alice");
 
-    primary.edit("alice", |alice| (alice.max_life, alice.counters.fail_auth_count) = (60, 9));
+    primary.edit("alice", |alice| {
+        alice.max_life = 60;
+        alice.counters.fail_auth_count = 9;
+    });
     primary.kreplica("load --update -").input(NEW_POLICY).ok();
     primary.kreplica("delete bob").ok();
     leaf.catch_up_with(&primary);
@@ -51,7 +56,8 @@ fn principals_policies_and_deletions_are_pushed_through_a_relay() {
 #[test]
 fn a_full_resync_keeps_local_state_and_drops_that_of_principals_that_are_gone() {
     let lab = lab();
-    let (primary, replica) = (host_with_sample(&lab, "primary"), lab.host("replica"));
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
     let _primary = primary.serve(&primary.feeding(&[&replica]));
     let daemon = replica.serve(&primary.upstream());
     replica.catch_up_with(&primary);
@@ -77,7 +83,8 @@ fn a_full_resync_keeps_local_state_and_drops_that_of_principals_that_are_gone() 
 fn a_position_that_is_too_new_or_from_another_history_means_a_full_resync() {
     let lab = lab();
     let primary = host_with_sample(&lab, "primary");
-    let (ahead, other) = (host_with_sample(&lab, "ahead"), host_with_sample(&lab, "other"));
+    let ahead = host_with_sample(&lab, "ahead");
+    let other = host_with_sample(&lab, "other");
     primary.edit("bob", |bob| bob.max_life = 1);
     other.edit("carol", |carol| carol.max_life = 2);
     (3..6).for_each(|life| ahead.edit("carol", |carol| carol.max_life = life));
@@ -97,7 +104,8 @@ fn a_position_that_is_too_new_or_from_another_history_means_a_full_resync() {
 #[test]
 fn without_the_extended_resync_the_replica_falls_back_and_warns() {
     let lab = lab();
-    let (primary, replica) = (host_with_sample(&lab, "primary"), lab.host("replica"));
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
     let upstream = primary.serve(&(primary.feeding(&[&replica]) + "--no-resync-ext"));
     let daemon = replica.serve(&primary.upstream());
     daemon.wait_for_log("no lockout policy fields");
@@ -114,7 +122,8 @@ fn without_the_extended_resync_the_replica_falls_back_and_warns() {
 #[test]
 fn a_resync_that_is_cut_changes_nothing_and_readers_carry_on() {
     let lab = lab();
-    let (primary, replica) = (lab.host("primary"), host_with_sample(&lab, "replica"));
+    let primary = lab.host("primary");
+    let replica = host_with_sample(&lab, "replica");
     primary.load(large_dump(&lab, 20_000));
     let _primary = primary.serve(&primary.feeding(&[&replica]));
     let proxy = Proxy::to(primary.port, Flow::StallAfter(6 << 20));
@@ -135,7 +144,8 @@ fn a_resync_that_is_cut_changes_nothing_and_readers_carry_on() {
 #[test]
 fn a_replica_reconnects_with_backoff_and_needs_no_resync() {
     let lab = lab();
-    let (primary, replica) = (host_with_sample(&lab, "primary"), lab.host("replica"));
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
     let upstream = primary.serve(&primary.feeding(&[&replica]));
     let daemon = replica.serve(&primary.upstream());
     replica.catch_up_with(&primary);
@@ -152,8 +162,9 @@ fn a_replica_reconnects_with_backoff_and_needs_no_resync() {
 #[test]
 fn a_stalled_replica_delays_no_other_and_shows_no_part_of_a_load() {
     let lab = lab();
-    let (primary, slow, quick) =
-        (host_with_sample(&lab, "primary"), lab.host("slow"), lab.host("quick"));
+    let primary = host_with_sample(&lab, "primary");
+    let slow = lab.host("slow");
+    let quick = lab.host("quick");
     let _primary = primary.serve(&primary.feeding(&[&slow, &quick]));
     let proxy = Proxy::to(primary.port, Flow::StallAfter(3 << 20));
     let _daemons =
@@ -176,7 +187,8 @@ fn a_stalled_replica_delays_no_other_and_shows_no_part_of_a_load() {
 #[test]
 fn roles_are_kept_until_an_operator_changes_them() {
     let lab = lab();
-    let (primary, replica) = (host_with_sample(&lab, "primary"), lab.host("replica"));
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
     assert_eq!(primary.status()["role"], "standalone");
     let daemons =
         [primary.serve(&primary.feeding(&[&replica])), replica.serve(&primary.upstream())];

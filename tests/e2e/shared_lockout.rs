@@ -19,8 +19,9 @@ struct Realm {
 impl Realm {
     fn sharing(mode: &str) -> Self {
         let lab = lab();
-        let (primary, relay, leaf) =
-            (realm_on(&lab, "primary", "kreplica"), lab.host("relay"), lab.host("leaf"));
+        let primary = realm_on(&lab, "primary", "kreplica");
+        let relay = lab.host("relay");
+        let leaf = lab.host("leaf");
         let link = Proxy::to(relay.port, Flow::Open);
         let top = (
             primary.serve(&format!("{} spare", primary.feeding(&[&relay]))),
@@ -29,7 +30,8 @@ impl Realm {
         let middle =
             start_replica(&relay, &primary, &(primary.upstream() + &relay.feeding(&[&leaf])));
         let bottom = start_replica(&leaf, &primary, &relay.upstream_through(link.port));
-        let (daemons, _kdcs) = ([top.0, middle.0, bottom.0].map(Some), [top.1, middle.1, bottom.1]);
+        let daemons = [top.0, middle.0, bottom.0].map(Some);
+        let _kdcs = [top.1, middle.1, bottom.1];
         let realm = Self { daemons, _kdcs, link, hosts: [primary, relay, leaf], lab };
         realm.set_mode(mode);
         realm
@@ -63,7 +65,8 @@ impl Realm {
 #[test]
 fn guessing_round_robin_is_judged_nine_seven_or_three_times() {
     for (mode, expected) in [("none", 9), ("locks", 7), ("failures", 3)] {
-        let (realm, mut judged) = (Realm::sharing(mode), 0);
+        let realm = Realm::sharing(mode);
+        let mut judged = 0;
         for host in realm.hosts.iter().cycle().take(12) {
             if host.kinit("alice", "bad") == Wrong {
                 judged += 1;
@@ -177,7 +180,8 @@ fn a_lock_survives_restarts_and_a_resync_and_reaches_a_new_replica_with_a_wrong_
     let mut realm = Realm::sharing("locks");
     lock_out(&realm.hosts[1], "alice");
     realm.wait_until("locked_at", "primary/relay");
-    (realm.daemons[0], realm.daemons[2]) = (None, None);
+    realm.daemons[0] = None;
+    realm.daemons[2] = None;
     realm.hosts[0].kreplica("kproplog -R").ok();
     realm.daemons[0] = Some(
         realm.hosts[0].serve(&format!("{} spare", realm.hosts[0].feeding(&[&realm.hosts[1]]))),
@@ -190,7 +194,8 @@ fn a_lock_survives_restarts_and_a_resync_and_reaches_a_new_replica_with_a_wrong_
         (Some(2), [Locked; 3])
     );
 
-    let (spare, primary) = (realm.lab.host("spare"), &realm.hosts[0]);
+    let spare = realm.lab.host("spare");
+    let primary = &realm.hosts[0];
     let ahead = |words: &str| {
         spare
             .program("faketime")
@@ -271,8 +276,9 @@ fn a_lock_arrives_while_a_change_of_mode_waits_for_a_transaction() {
 #[test]
 fn a_lock_that_only_one_replica_heard_of_reaches_the_promoted_one() {
     let lab = lab();
-    let (primary, heard, heir) =
-        (realm_on(&lab, "primary", "kreplica"), lab.host("heard"), lab.host("heir"));
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let heard = lab.host("heard");
+    let heir = lab.host("heir");
     primary.kreplica("lockout share locks").ok();
     let top = (primary.serve(&primary.feeding(&[&heard, &heir])), primary.start_kdc(""));
     let replicas = [&heard, &heir].map(|host| {

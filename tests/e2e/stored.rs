@@ -7,7 +7,8 @@ use crate::*;
 #[test]
 fn a_store_of_format_1_opens_with_all_that_it_held() {
     let lab = lab();
-    let (primary, replica) = (lab.host("primary"), lab.host("replica"));
+    let primary = lab.host("primary");
+    let replica = lab.host("replica");
     Run::new("cp").arg("-r").arg(fixture("store-1/.")).arg(&primary.folder).ok();
     assert!(primary.dump() == read(fixture("store-1/v7.dump")));
     assert_eq!(primary.principal("erin").unwrap().counters.fail_auth_count, 2);

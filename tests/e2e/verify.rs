@@ -24,7 +24,8 @@ fn drift(replica: &Host, changes: &[Change]) {
 #[test]
 fn drift_is_named_and_mended_while_writes_go_on() {
     let lab = lab();
-    let (primary, replica) = (lab.host("primary"), lab.host("replica"));
+    let primary = lab.host("primary");
+    let replica = lab.host("replica");
     primary.load(large_dump(&lab, 3000));
     let _daemons =
         [primary.serve(&primary.feeding(&[&replica])), replica.serve(&primary.upstream())];
@@ -32,7 +33,8 @@ fn drift_is_named_and_mended_while_writes_go_on() {
     replica.edit("u00000001", |principal| principal.counters.fail_auth_count = 4);
     primary.kreplica("verify").refused("run verify on a replica");
 
-    let (store, is_done) = (Store::open(&primary.database).unwrap(), AtomicBool::new(false));
+    let store = Store::open(&primary.database).unwrap();
+    let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for life in (0..20_000).take_while(|_| !is_done.load(Ordering::Relaxed)) {
@@ -71,7 +73,8 @@ fn drift_is_named_and_mended_while_writes_go_on() {
 #[test]
 fn the_schedule_finds_drift_and_the_primary_hears_of_it() {
     let lab = lab();
-    let (primary, replica) = (host_with_sample(&lab, "primary"), lab.host("replica"));
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
     let _daemons = [
         primary.serve(&primary.feeding(&[&replica])),
         replica.serve(&(primary.upstream() + "--verify-every 1s")),

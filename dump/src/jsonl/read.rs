@@ -263,7 +263,8 @@ fn read_policy_name(value: &Value<'_>) -> Parsed<PolicyName> {
 
 /// Undoes the escapes of a name. `doubled` is what two backslashes stand for.
 fn read_bytes(text: &str, doubled: &[u8]) -> Vec<u8> {
-    let (mut bytes, mut rest) = (Vec::new(), text.as_bytes());
+    let mut bytes = Vec::new();
+    let mut rest = text.as_bytes();
     while let [first, after @ ..] = rest {
         let escaped = rest
             .strip_prefix(br"\x")

@@ -87,7 +87,8 @@ fn strings_bytes(strings: &Map<String, Value>) -> Vec<u8> {
 
 /// The policy, and kadmin's data without it, if the two make up that data exactly.
 fn lift_policy(principal: &Principal) -> Option<(PolicyName, Octets)> {
-    let (policy, data) = (principal.policy()?, principal.tl(TlData::KADMIN_DATA)?);
+    let policy = principal.policy()?;
+    let data = principal.tl(TlData::KADMIN_DATA)?;
     let rest = crate::kadmin::with_policy(data, None)?;
     (crate::kadmin::with_policy(&rest, Some(&policy))? == data).then(|| (policy, rest.into()))
 }

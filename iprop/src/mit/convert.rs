@@ -59,7 +59,8 @@ impl MitUpdate {
             None => self.blank_principal(tolerate)?,
         };
         let old_master_key = principal.tl(TlData::MASTER_KEY_VERSION).unwrap_or(&[1, 0]).to_vec();
-        let (mut modifier, mut modified) = (None, 0);
+        let mut modifier = None;
+        let mut modified = 0;
         for attribute in &self.attributes {
             match *attribute {
                 Attribute::Flags(flags) => principal.attributes = Attributes(flags),
@@ -77,10 +78,9 @@ impl MitUpdate {
                 Attribute::Keys(ref keys) => principal.keys.clone_from(keys),
                 // Each new type goes to the front, so the reverse keeps the primary's order.
                 Attribute::Tagged(ref values) => {
-                    values
-                        .iter()
-                        .rev()
-                        .for_each(|value| principal.set_tl(value.kind, value.contents.clone()));
+                    for value in values.iter().rev() {
+                        principal.set_tl(value.kind, value.contents.clone());
+                    }
                 }
                 Attribute::Length(length) => principal.base_length = length,
                 Attribute::Modifier(ref name) => modifier = Some(PrincipalName::from(name)),
@@ -164,8 +164,8 @@ impl MitUpdate {
         let mut principal = Principal::default();
         principal.name = self.name.clone();
         // The update overwrites whichever of these it has.
-        (principal.expiration, principal.password_expiration) =
-            (Timestamp(1 << 31), Timestamp(1 << 31));
+        principal.expiration = Timestamp(1 << 31);
+        principal.password_expiration = Timestamp(1 << 31);
         Ok(principal)
     }
 }

@@ -20,7 +20,8 @@ pub fn frame(message: &[u8]) -> Vec<u8> {
 
 /// Reads one frame of at most `limit` bytes.
 pub fn read_frame(input: &mut impl Read, limit: usize) -> io::Result<Vec<u8>> {
-    let (length, mut message) = (read_word(input)? as usize, Vec::new());
+    let length = read_word(input)? as usize;
+    let mut message = Vec::new();
     read_bounded(input, length, limit, &mut message).map(|()| message)
 }
 

@@ -239,7 +239,8 @@ fn name(input: &mut Input<'_>) -> Result<WireName, Malformed> {
 }
 
 fn key(input: &mut Input<'_>) -> Result<Key, Malformed> {
-    let (parts, kvno) = (input.word()?, input.short()?);
+    let parts = input.word()?;
+    let kvno = input.short()?;
     let kinds = input.list(2, |input| input.short().map(u16::cast_signed))?;
     let contents = input.list(2, Input::opaque)?;
     match (parts, &kinds[..], &contents[..]) {

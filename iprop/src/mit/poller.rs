@@ -130,7 +130,8 @@ mod tests {
 
     #[test]
     fn a_resync_is_asked_for_again_only_after_its_timeout_or_a_transfer() {
-        let (mut poller, start) = (Poller::new(2 * SECOND, 300 * SECOND), Instant::now());
+        let mut poller = Poller::new(2 * SECOND, 300 * SECOND);
+        let start = Instant::now();
         let needed = |poller: &mut Poller, seconds| {
             poller.updates_answered(Status::FullResyncNeeded, start + seconds * SECOND)
         };
@@ -167,7 +168,8 @@ mod tests {
 
     #[test]
     fn a_busy_primary_is_left_alone_for_longer_each_time() {
-        let (mut poller, now) = (Poller::new(SECOND, SECOND), Instant::now());
+        let mut poller = Poller::new(SECOND, SECOND);
+        let now = Instant::now();
         assert_eq!(poller.updates_answered(Status::Busy, now), Step::BackOff(SECOND / 4));
         assert_eq!(poller.resync_answered(Status::Busy, now), Step::BackOff(SECOND / 2));
         assert_eq!(poller.updates_answered(Status::Ok, now), Step::Continue);

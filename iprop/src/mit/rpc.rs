@@ -137,8 +137,11 @@ impl<'a> Call<'a> {
         if [input.word()?, input.word()?] != [CALL, RPC_VERSION] {
             return Err(Malformed::new("it is not an RPC call of version 2"));
         }
-        let (program, version, procedure) = (input.word()?, input.word()?, input.word()?);
-        let (flavour, mut body) = (input.word()?, Input(input.opaque()?));
+        let program = input.word()?;
+        let version = input.word()?;
+        let procedure = input.word()?;
+        let flavour = input.word()?;
+        let mut body = Input(input.opaque()?);
         let credential = if flavour == RPCSEC_GSS && body.word()? == 1 {
             Some(credential(&mut body)?)
         } else {
@@ -208,7 +211,9 @@ impl<'a> InitResult<'a> {
     /// Reads its XDR.
     pub fn decode(body: &'a [u8]) -> Result<Self, Malformed> {
         let mut input = Input(body);
-        let (handle, major, _minor) = (input.opaque()?, input.word()?, input.word()?);
+        let handle = input.opaque()?;
+        let major = input.word()?;
+        let _minor = input.word()?;
         Ok(Self { handle, major, window: input.word()?, token: input.opaque()? })
     }
 }

@@ -180,8 +180,11 @@ impl Realm<'_> {
         let time = self.times[work.index()];
         // A write takes milliseconds, so a disk must often be full before it starts.
         let early = (rng.u8(..4) == 0).then(|| Fault::FullDisk(rng.usize(..3)));
-        let start =
-            self.begin(work, |realm| early.into_iter().for_each(|it| realm.strike(it, rng)));
+        let start = self.begin(work, |realm| {
+            if let Some(fault) = early {
+                realm.strike(fault, rng);
+            }
+        });
         let mut moments: Vec<_> =
             (usize::from(early.is_some())..2).map(|_| time.mul_f64(rng.f64())).collect();
         moments.sort();
