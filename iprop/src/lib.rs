@@ -1,30 +1,23 @@
-//! What replication is made of: records split into a replicated and a local part, updates, and
-//! the decisions of the protocols. Nothing here does I/O.
+//! What replication is made of. Nothing here does I/O.
+//!
+//! - `model` is kreplica's own: records split into a replicated and a local part, updates, and
+//!   positions in a log. It knows nothing of MIT's protocols, and is exported from the root.
+//! - [`mit`] has MIT's wire formats, their translation to and from the model, and the decisions of
+//!   a replica that polls a stock primary.
+//! - [`shared_lockout`] encodes the lockout events that KDCs exchange.
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
 #![forbid(unsafe_code)]
 
 mod backoff;
-mod codec;
-mod history;
-mod local;
-pub mod lockout;
+mod malformed;
 pub mod mit;
-mod name;
-mod replicated;
-mod update;
+mod model;
+pub mod shared_lockout;
 
 pub use backoff::Backoff;
-pub use codec::Malformed;
-pub use history::{History, ResyncReason};
-pub use local::LocalState;
-pub use name::{Kind, Name};
-pub use replicated::{Replicated, merge_into};
-pub use update::{Change, Update};
-
-/// The protobuf messages of `proto/update.proto`.
-#[allow(missing_docs)]
-pub mod proto {
-    include!(concat!(env!("OUT_DIR"), "/kreplica.update.v1.rs"));
-}
+pub use malformed::Malformed;
+pub use model::{Change, History, Kind, LocalState, Name, Replicated, ResyncReason, Update};
+pub use model::{merge_into, proto};
+pub use shared_lockout as lockout;

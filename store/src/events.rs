@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use kreplica_dump::{PrincipalName, Timestamp};
-use kreplica_iprop::lockout::proto;
+use kreplica_iprop::shared_lockout::proto;
 use kreplica_lockout::{Events, Stamp};
 use prost::Message;
 

@@ -1,9 +1,9 @@
-//! Between whole records and MIT's lists of changed attributes.
+//! Translates between whole records and MIT's lists of changed attributes.
 
 use kreplica_dump::{Attributes, Principal, PrincipalName, Record, Timestamp, TlData};
 
-use super::{Attribute, MitUpdate, WireName};
-use crate::{Change, Name, Update};
+use super::wire::messages::{Attribute, MitUpdate, WireName};
+use crate::model::{Change, Name, Update};
 
 /// Why an update cannot be applied as it stands. Only a fresh dump has what is missing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -76,7 +76,8 @@ impl MitUpdate {
                     return Err(Unfit::Inconsistent);
                 }
                 Attribute::Keys(ref keys) => principal.keys.clone_from(keys),
-                // Each new type goes to the front, so the reverse keeps the primary's order.
+                // `set_tl` puts each new type at the front, so going in reverse keeps the primary's
+                // order.
                 Attribute::Tagged(ref values) => {
                     for value in values.iter().rev() {
                         principal.set_tl(value.kind, value.contents.clone());
@@ -109,7 +110,7 @@ impl MitUpdate {
         Ok(Some(principal))
     }
 
-    /// The update that says the same to a stock replica, if iprop can say it.
+    /// Translates an update for a stock replica, if MIT's iprop can express it.
     pub fn express(update: &Update) -> Option<Self> {
         let principal = match &update.change {
             Change::Put(record) => match record.to_record() {
@@ -127,7 +128,8 @@ impl MitUpdate {
         Self::describe(update, principal.as_ref()).filter(|_| is_expressible)
     }
 
-    /// An update of a principal in MIT's terms, as far as they go. `None` for a policy's.
+    /// Translates as much of a principal's update as MIT's iprop can express. Gives `None` for an
+    /// update of a policy.
     pub fn describe(update: &Update, principal: Option<&Principal>) -> Option<Self> {
         let Name::Principal(name) = update.change.name() else { return None };
         Some(Self {
@@ -163,15 +165,17 @@ impl MitUpdate {
         }
         let mut principal = Principal::default();
         principal.name = self.name.clone();
-        // The update overwrites whichever of these it has.
+        // The primary leaves out an expiry after January 2038, so the earliest such time stands in.
+        // If the update has an expiry, that overwrites this one.
         principal.expiration = Timestamp(1 << 31);
         principal.password_expiration = Timestamp(1 << 31);
         Ok(principal)
     }
 }
 
-/// A new value goes behind kadmin's data, where the primary has it. In another order, the next
-/// full resync would find the record changed and send it to every replica below.
+/// Sets the last modifier. If the principal had none, the value goes after kadmin's data, where the
+/// primary has it. In another order, the next full resync would find the record changed and send it
+/// to every replica below.
 fn set_modifier(principal: &mut Principal, contents: Vec<u8>) {
     let is_new = principal.tl(TlData::LAST_MODIFIER).is_none();
     principal.set_tl(TlData::LAST_MODIFIER, contents);
@@ -195,7 +199,8 @@ fn attributes(principal: &Principal) -> Vec<Attribute> {
         Attribute::Principal(WireName::from(&principal.name)),
         Attribute::Keys(principal.keys.clone()),
     ];
-    // Two types travel as attributes of their own, unless they are too odd for that.
+    // The last modifier and the last password change travel as attributes of their own, unless
+    // their bytes do not fit those attributes.
     let mut tagged = principal.tl_data.clone();
     if let time @ 1.. = principal.last_password_change().0 {
         attributes.push(Attribute::LastPasswordChange(time));

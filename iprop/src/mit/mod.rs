@@ -1,16 +1,16 @@
-//! MIT's own replication protocols and log file: their encodings and their decisions.
+//! Replication with stock MIT hosts.
+//!
+//! `wire` has the encodings, and knows nothing of kreplica's model. `convert` translates between
+//! the two. `poller` decides what a replica asks a stock primary next.
 
 mod convert;
-pub mod kprop;
-mod messages;
 mod poller;
-pub mod rpc;
-pub mod ulog;
-mod xdr;
+mod wire;
 
 pub use convert::{Leniency, Unfit};
-pub use messages::{Attribute, MitUpdate, Procedure, Status, UpdatesReply, WireName};
-pub use messages::{
+pub use poller::{Poller, Step};
+pub use wire::messages::{Attribute, MitUpdate, Procedure, Status, UpdatesReply, WireName};
+pub use wire::messages::{
     PROGRAM, VERSION, decode_position, decode_resync_reply, encode_position, encode_resync_reply,
 };
-pub use poller::{Poller, Step};
+pub use wire::{kprop, rpc, ulog};

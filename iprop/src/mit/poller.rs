@@ -1,8 +1,9 @@
-//! When a replica of a stock primary asks what. The caller owns the socket and the clock.
+//! Decides what a replica asks a stock primary next, and when. The caller owns the socket and the
+//! clock.
 
 use std::time::{Duration, Instant};
 
-use super::Status;
+use super::wire::messages::Status;
 use crate::Backoff;
 
 /// What to do next.
@@ -28,7 +29,8 @@ pub struct Poller {
     interval: Duration,
     resync_timeout: Duration,
     backoff: Backoff,
-    /// Every request costs the primary a whole dump, so those that lead nowhere thin out.
+    /// Each request for a resync costs the primary a whole dump, so the wait grows while the
+    /// requests do not help.
     resync_backoff: Backoff,
     /// No resync is asked for before this.
     next_resync: Option<Instant>,
@@ -69,7 +71,8 @@ impl Poller {
             Status::FullResyncNeeded if is_promised => {
                 Step::AwaitDump(self.interval.min(self.resync_timeout))
             }
-            // One dump may be overtaken by a change of policy. More of them in a row are a loop.
+            // A change of policy can outdate one dump as soon as it is made. If several in a row
+            // are outdated, the resyncs are going round in a loop.
             Status::FullResyncNeeded if self.fruitless_loads > 1 && self.next_resync.is_none() => {
                 let wait = self.resync_backoff.failed();
                 self.next_resync = Some(now + wait);

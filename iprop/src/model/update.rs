@@ -2,7 +2,8 @@ use std::fmt;
 
 use kreplica_dump::{Position, Serial, Timestamp};
 
-use crate::{Kind, Malformed, Name, Replicated, proto};
+use super::{Kind, Name, Replicated, proto};
+use crate::Malformed;
 
 /// One entry of the log.
 #[derive(Clone, Debug, PartialEq, Eq)]

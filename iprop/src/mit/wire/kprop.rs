@@ -53,7 +53,8 @@ pub(super) fn read_word(input: &mut impl Read) -> io::Result<u32> {
     input.read_exact(&mut word).map_err(explain).map(|()| u32::from_be_bytes(word))
 }
 
-/// Appends `length` bytes. Past a frame's size, memory grows only as they arrive.
+/// Reads and appends `length` bytes. Beyond the size of one frame, memory is allocated only as the
+/// bytes arrive, so a false length costs nothing.
 pub(super) fn read_bounded(
     input: &mut impl Read,
     length: usize,

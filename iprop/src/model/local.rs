@@ -1,7 +1,7 @@
 use kreplica_dump::{Counters, Octets, Record, TlData};
 
+use super::codec::{Decoder, Encoder};
 use crate::Malformed;
-use crate::codec::{Decoder, Encoder};
 
 /// The part of a record that stays on its own KDC. No update can hold it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -1,24 +1,8 @@
 //! Little-endian fields, of which stored records are made.
 
-use kreplica_dump::{Invalid, Octets, TlData};
+use kreplica_dump::{Octets, TlData};
 
-/// Bytes from a file or a peer are not what they should be. It never quotes them.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Malformed(pub(crate) String);
-
-impl Malformed {
-    #[cold]
-    pub(crate) fn new(cause: &str) -> Self {
-        Self(cause.into())
-    }
-}
-
-impl From<Invalid> for Malformed {
-    fn from(invalid: Invalid) -> Self {
-        Self(invalid.to_string())
-    }
-}
+use crate::Malformed;
 
 pub(crate) struct Decoder<'a>(pub &'a [u8]);
 
@@ -52,7 +36,7 @@ impl<'a> Decoder<'a> {
         Ok(())
     }
 
-    /// A type and its bytes.
+    /// Reads a type number and the bytes that go with it.
     #[inline]
     pub fn typed(&mut self, kind: &mut i16, into: &mut Octets) -> Result<(), Malformed> {
         *kind = self.u16()?.cast_signed();
@@ -63,7 +47,7 @@ impl<'a> Decoder<'a> {
         self.list(values, |decoder, value| decoder.typed(&mut value.kind, &mut value.contents))
     }
 
-    /// A count and that many items, read into the buffers that `items` has.
+    /// Reads a count and then that many items, reusing the buffers in `items`.
     #[inline]
     pub fn list<T: Default>(
         &mut self,

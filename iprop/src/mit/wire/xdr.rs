@@ -38,7 +38,8 @@ impl<'a> Input<'a> {
         if count > most {
             return Err(Malformed::new("a list is too long"));
         }
-        // Collecting results reserves nothing ahead.
+        // Collecting into a `Result` allocates nothing in advance, so a false count costs no
+        // memory.
         (0..count).map(|_| item(self)).collect()
     }
 

@@ -38,7 +38,7 @@ pub struct Credential {
     pub handle: Vec<u8>,
 }
 
-/// A call up to its verifier, which signs just this much.
+/// The part of a call that comes before the verifier, and that the verifier signs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "named as in RFC 5531")]
 pub struct CallHeader {
@@ -74,7 +74,7 @@ pub enum Answer<'a> {
         /// The results, still sealed.
         body: &'a [u8],
     },
-    /// It was not, for one of the reasons in [`deny`].
+    /// The credential was refused, for one of the reasons in [`deny`].
     Denied(u32),
 }
 

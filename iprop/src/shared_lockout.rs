@@ -15,7 +15,7 @@ pub mod proto {
 }
 
 impl proto::Account {
-    /// Some events of an account.
+    /// Encodes some of an account's events.
     pub fn new<'a>(name: &PrincipalName, events: impl Iterator<Item = &'a Event>) -> Self {
         let encode = |event: &Event| {
             let kind = match event.kind {
@@ -34,7 +34,8 @@ impl proto::Account {
         Self { name: name.as_bytes().to_vec(), events: events.map(encode).collect() }
     }
 
-    /// The reverse. An event of a kind that a later release added is passed over.
+    /// Decodes the name and the events. An event of a kind that a later release added is passed
+    /// over.
     pub fn into_parts(self) -> Result<(PrincipalName, Events), Malformed> {
         if self.events.len() > MAX_EVENTS
             || self.events.iter().any(|event| !is_origin(&event.origin))

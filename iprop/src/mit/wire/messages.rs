@@ -53,14 +53,14 @@ pub struct UpdatesReply {
     pub last: Position,
     /// The updates, oldest first.
     pub updates: Vec<MitUpdate>,
-    /// Whether they are what was asked for.
+    /// The outcome of the call.
     pub status: Status,
 }
 
 /// A change to one principal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MitUpdate {
-    /// Whose it is.
+    /// The principal that is changed.
     pub name: PrincipalName,
     /// Its place in the primary's log.
     pub position: Position,
@@ -282,7 +282,7 @@ fn write_attribute<'o>(output: &'o mut Output, attribute: &Attribute) -> &'o mut
         Attribute::Modifier(ref name) => write_name(output.words(&[12]), name),
         Attribute::ModificationTime(value) => output.words(&[13, value]),
         Attribute::LastPasswordChange(value) => output.words(&[15, value]),
-        // A zero is an empty value of each of their types.
+        // For each of the unused attributes, a zero word encodes an empty value.
         Attribute::Unused(number) => output.words(&[number, 0]),
     }
 }

@@ -2,7 +2,7 @@
 
 use kreplica_dump::{Position, Serial, Timestamp};
 
-use super::MitUpdate;
+use super::messages::MitUpdate;
 use crate::Malformed;
 
 /// The size of the file's header.
@@ -77,7 +77,7 @@ impl Entry {
             .filter(|_| magic == BLOCK_MAGIC)
             .ok_or_else(|| Malformed::new("an entry is corrupt"))?;
         let update = (size > 0).then(|| MitUpdate::decode(data)).transpose()?;
-        // The flag inside the update was encoded before the commit.
+        // MIT encodes the update before it commits, so the flag in the block is the one to believe.
         let update = update.map(|update| MitUpdate { is_committed: is_committed != 0, ..update });
         Ok(Self { position: position(serial, seconds, microseconds), size, update })
     }

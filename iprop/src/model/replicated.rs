@@ -2,8 +2,9 @@ use std::collections::BTreeSet;
 
 use kreplica_dump::{Attributes, Counters, Octets, Policy, Principal, Record, Timestamp, TlData};
 
-use crate::codec::{Decoder, Encoder};
-use crate::{Malformed, Name, local};
+use super::codec::{Decoder, Encoder};
+use super::{Name, local};
+use crate::Malformed;
 
 /// The part of a record that every KDC shares.
 ///
@@ -41,7 +42,7 @@ impl Replicated {
         }
     }
 
-    /// Checks a body from a peer or a log, and masks it again.
+    /// Checks a body from a peer or a log, and drops any local values that it holds.
     pub fn decode(name: Name, body: &[u8]) -> Result<Self, Malformed> {
         let mut record = name.blank_record();
         merge_into(&mut record, body, Counters::default(), &[])?;

@@ -1,0 +1,15 @@
+//! The replicated model: what KDCs share of a record, and the updates that carry it.
+
+mod codec;
+mod history;
+mod local;
+mod name;
+pub mod proto;
+mod replicated;
+mod update;
+
+pub use history::{History, ResyncReason};
+pub use local::LocalState;
+pub use name::{Kind, Name};
+pub use replicated::{Replicated, merge_into};
+pub use update::{Change, Update};
