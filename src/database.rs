@@ -62,7 +62,8 @@ impl Database {
     }
 }
 
-/// One spelling of a `database_name`, which is itself no file.
+/// Makes a `database_name` absolute and resolves its folder, so that two names can be compared. No
+/// file has that name, so the name itself cannot be resolved.
 fn resolved(name: &Path) -> PathBuf {
     let real = || {
         let name = std::path::absolute(name).ok()?;

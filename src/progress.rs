@@ -45,8 +45,8 @@ fn bar(label: &str, total: Option<u64>) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
-/// Prints with the bars out of the way.
-pub fn aside<T>(print: impl FnOnce() -> T) -> T {
+/// Runs `print` with the progress bars hidden.
+pub fn without_bars<T>(print: impl FnOnce() -> T) -> T {
     BARS.suspend(print)
 }
 

@@ -23,14 +23,14 @@ macro_rules! say {
     ($($text:tt)*) => {{
         use std::io::Write;
         let line = format!($($text)*);
-        crate::progress::aside(|| writeln!(std::io::stdout(), "{line}"))
+        crate::progress::without_bars(|| writeln!(std::io::stdout(), "{line}"))
     }};
 }
 pub(crate) use say;
 
 pub fn note(message: impl Display) {
     // With standard error gone, there is nowhere left to complain.
-    let _ = crate::progress::aside(|| writeln!(io::stderr(), "{message}"));
+    let _ = crate::progress::without_bars(|| writeln!(io::stderr(), "{message}"));
 }
 
 pub fn warn(message: impl Display) {

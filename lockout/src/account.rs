@@ -62,7 +62,8 @@ impl From<&Policy> for Rules {
 }
 
 impl Rules {
-    /// The lock that so many failures, the last of them at `since`, put in force at `now`.
+    /// The lock that is in force at `now`, if any, after `failures` failures of which the last was
+    /// at `since`.
     pub fn lock(&self, failures: u32, since: Timestamp, now: Timestamp) -> Option<Lock> {
         let until =
             (self.lockout_duration != 0).then(|| Timestamp(after(since, self.lockout_duration)));
@@ -79,7 +80,8 @@ impl Rules {
 }
 
 impl Account {
-    /// A principal under a policy. One that is named but missing locks nobody, as with MIT.
+    /// Combines a principal with its policy. As with MIT, a policy that is named but does not exist
+    /// locks nobody.
     pub fn new(principal: &Principal, policy: Option<&Policy>) -> Self {
         Self {
             counters: principal.counters,
@@ -121,7 +123,8 @@ impl Account {
         counters
     }
 
-    /// The failure count, unless an administrator has unlocked since, or in the same second.
+    /// The failure count, or zero if an administrator unlocked the account in the second of the
+    /// last failure or later.
     pub fn standing_failures(&self) -> u32 {
         if self.counters.last_failed > self.last_admin_unlock {
             self.counters.fail_auth_count

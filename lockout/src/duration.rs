@@ -30,7 +30,7 @@ impl FromStr for Seconds {
     }
 }
 
-/// Short enough that no sum of them overflows.
+/// Reads a number, and refuses one so long that a sum of such numbers could overflow.
 fn number(text: &str) -> Option<u64> {
     (text.len() <= 11 && text.bytes().all(|byte| byte.is_ascii_digit()))
         .then(|| text.parse().ok())?

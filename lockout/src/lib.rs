@@ -9,10 +9,9 @@
 
 mod account;
 mod duration;
-mod event;
-mod shared;
+mod shared_lockout;
 
 pub use account::{Account, Attempt, Lock, Rules, Switches};
 pub use duration::Seconds;
-pub use event::{Event, EventKind, Events, Mode, Origin, Stamp};
-pub use shared::{LAPSED, MAX_AHEAD, Sharing, View};
+pub use shared_lockout::{Event, EventKind, Events, Mode, Origin, Stamp};
+pub use shared_lockout::{LAPSED, MAX_AHEAD, Sharing, View};

@@ -119,7 +119,8 @@ impl Convert {
         }
         let buffered = writer.finish();
         if let Err(refusal) = self.judge("ldif", &losses) {
-            // Dropping it would write what it holds.
+            // Dropping a `BufWriter` would write out what it holds, and a refused conversion must
+            // not do that.
             drop(buffered.into_parts());
             return Err(refusal);
         }

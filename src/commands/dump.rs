@@ -73,7 +73,8 @@ impl Dump {
         };
         let output = Output::create(self.file.as_deref())?;
         if let Some(path) = salvage.write_dump(output, self.format, patterns)?.commit()? {
-            // It would be that of an earlier dump, and is usually absent.
+            // A marker left by an earlier dump must not let kprop send this salvaged one. Usually
+            // there is none.
             let _ = std::fs::remove_file(path.with_added_extension("dump_ok"));
         }
         report::note(summary);

@@ -92,7 +92,7 @@ fn load_into(
 ) -> Result<String> {
     let format = reader.header().format;
     let loaded = transaction.load(reader, options);
-    // A warning may be the reason for a refusal.
+    // The warnings are shown even if the load fails, because one of them may explain why.
     files::show_warnings(reader);
     let loaded = loaded.map_err(|error| match error {
         Error::WouldRemove { .. } => anyhow!("{error} If it is as you meant it, add --force"),

@@ -16,7 +16,6 @@ mod manuals;
 mod policy;
 mod rcache;
 mod serve;
-mod standing;
 mod status;
 pub mod tabdump;
 mod verify;

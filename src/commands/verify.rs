@@ -21,7 +21,8 @@ impl Verify {
     pub fn run(self) -> Result<Outcome> {
         let repair = if self.repair { Repair::Yes } else { Repair::No };
         let store = self.database.open()?;
-        // Advice to start a daemon would be wrong here, where it makes the store a primary.
+        // Checked first, because the next error advises starting a daemon, which would make this
+        // store a primary.
         ensure!(
             matches!(store.state()?.role, Role::Replica { .. }),
             "this store follows no upstream; run verify on a replica"

@@ -73,7 +73,7 @@ struct Rate {
 
 #[derive(Clone, Copy)]
 struct Allowance {
-    /// When a whole burst will be allowed again.
+    /// When the allowance will be full again.
     restored_at: Instant,
     left_out: u64,
 }

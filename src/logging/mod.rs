@@ -36,7 +36,7 @@ fn builder(level: Level) -> SubscriberBuilder {
 
 struct Syslog(&'static str);
 
-/// Takes a whole event with each write, and puts this before it.
+/// Takes one whole event with each write, and puts the prefix before it.
 struct Prefixed(String);
 
 impl Syslog {

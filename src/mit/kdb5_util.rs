@@ -32,7 +32,7 @@ pub fn run(arguments: &[OsString]) -> Result<()> {
             Some("-r") => database.realm = Some(value()?.to_string_lossy().into()),
             Some("-d") => database.name = Some(value()?.into()),
             Some("-x") => database.take_argument(value()?)?,
-            // These find the master key, which is never needed here.
+            // These options say where the master key is, and no command here needs it.
             Some("-k" | "-kv" | "-M" | "-P" | "-sf") => value().map(drop)?,
             Some("-m") => {}
             Some("--help") => return Ok(say!("{USAGE}")?),

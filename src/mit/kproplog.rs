@@ -89,7 +89,8 @@ impl Kproplog {
             file.read_at(&mut bytes, offset).map(|count| bytes[..count].to_vec())
         };
         let header = Header::decode(&read(0, ulog::HEADER_BYTES)?)?;
-        // The size of the ring is only in kdc.conf, so each block is asked what it holds.
+        // Only kdc.conf says how many blocks the ring has, so the serial of each block is read from
+        // the block itself.
         let mut offsets = BTreeMap::new();
         for offset in
             (ulog::HEADER_BYTES as u64..file.metadata()?.len()).step_by(header.block_bytes.into())

@@ -35,11 +35,12 @@ pub struct Origin(pub String);
 /// Something that happened to an account.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Event {
-    /// What.
+    /// What happened.
     pub kind: EventKind,
-    /// When. It is later than every event of this account that its KDC knew of.
+    /// When it happened. The stamp is later than that of every event of this account that the KDC
+    /// knew of.
     pub stamp: Stamp,
-    /// Where.
+    /// The KDC where it happened.
     pub origin: Origin,
     /// The KDC's own count of failures, or for a lock, the count that caused it.
     pub count: u32,

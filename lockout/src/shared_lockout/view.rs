@@ -1,31 +1,18 @@
-//! Lockout across a realm. Each KDC goes on applying MIT's rules to its own counters; the shared
-//! events can only add a lock, or clear its count.
+//! The verdict on one account, from a KDC's own counters and the events of the realm.
 
 use std::collections::BTreeMap;
 
 use kreplica_dump::{Counters, Timestamp};
 
-use crate::{
-    Account, Attempt, Event, EventKind, Events, Lock, Mode, Origin, Rules, Stamp, Switches,
-};
+use super::event::{Event, EventKind, Events, Mode, Origin, Stamp};
+use super::sharing::Sharing;
+use crate::account::{Account, Attempt, Lock, Rules, Switches};
 
-/// In microseconds. An event from further ahead would keep a timed lock for too long.
-pub const MAX_AHEAD: i64 = 600 * 1_000_000;
+/// The `count` of an unlock event that no administrator gave, because the lock had expired.
+pub const LAPSED: u32 = 1;
+
 /// In microseconds, how far the clock that wrote a principal's record may be from the realm's.
 const MAX_SKEW: i64 = 300 * 1_000_000;
-
-/// A host's part in sharing.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Sharing {
-    /// The realm's mode.
-    pub mode: Mode,
-    /// When sharing was last turned on. Events from before do not count.
-    pub since: Stamp,
-    /// This host's place.
-    pub origin: Origin,
-    /// What to add to this host's clock to get the realm's, in microseconds.
-    pub clock_offset: i64,
-}
 
 /// An account as one KDC sees it at one moment.
 #[derive(Clone, Debug)]
@@ -38,64 +25,6 @@ pub struct View<'a> {
     pub events: Events,
     /// The KDC's own clock.
     pub local_now: Stamp,
-}
-
-impl Sharing {
-    /// A time of this host's clock, by the realm's.
-    pub fn to_realm(&self, local: Stamp) -> Stamp {
-        local.shifted(self.clock_offset)
-    }
-
-    /// The reverse.
-    fn to_local(&self, realm: Stamp) -> Stamp {
-        realm.shifted(self.clock_offset.saturating_neg())
-    }
-
-    /// An account's events once this host has moved here from `old`. It can send up only what is
-    /// under its own place, and its new upstream may lack what the old one said, so it vouches for
-    /// what still stands. Stamps are kept, so that nothing outranks what it did not before.
-    pub fn restate(&self, old: &Origin, events: &Events) -> Events {
-        let stamp_of =
-            |kind| events.latest(kind).map_or(self.since, |event| event.stamp.max(self.since));
-        let released = stamp_of(EventKind::Unlock);
-        let stands = |event: &Event| match event.kind {
-            EventKind::Tally => {
-                event.origin == *old && event.stamp > released.max(stamp_of(EventKind::Reset))
-            }
-            EventKind::Lock | EventKind::Reset => event.stamp > released,
-            EventKind::Unlock => event.stamp > self.since,
-        };
-        let restate = |event: &Event| {
-            let origin = if !stands(event) || self.origin.covers(&event.origin) {
-                event.origin.clone()
-            } else if event.origin == *old {
-                self.origin.clone()
-            } else {
-                self.origin.child(event.origin.host())
-            };
-            Event { origin, ..event.clone() }
-        };
-        events.iter().map(restate).collect()
-    }
-
-    /// An account's events once this host's offset is corrected from `old_offset`. Those that are
-    /// too far ahead for an upstream to take move back together, which keeps their order.
-    pub fn restamp(&self, old_offset: i64, local_now: Stamp, events: &Events) -> Events {
-        let now = self.to_realm(local_now);
-        let is_ahead = |stamp| stamp > now.shifted(MAX_AHEAD);
-        // Such a stamp from above means that it is the realm's clock that has gone back.
-        let mut from_above = events.iter().filter(|event| !self.origin.covers(&event.origin));
-        if is_ahead(self.since) || from_above.any(|event| is_ahead(event.stamp)) {
-            return events.clone();
-        }
-        let to_present = now.0.checked_signed_diff(events.last_stamp().0).unwrap_or(i64::MIN);
-        let shift = self.clock_offset.saturating_sub(old_offset).min(to_present);
-        let restamp = |event: &Event| Event {
-            stamp: if is_ahead(event.stamp) { event.stamp.shifted(shift) } else { event.stamp },
-            ..event.clone()
-        };
-        events.iter().map(restamp).collect()
-    }
 }
 
 impl View<'_> {
@@ -136,7 +65,8 @@ impl View<'_> {
             attempt == Attempt::Failure
                 && rules.has_interval_passed(last.second(), self.now().second())
         }) {
-            // Only what this KDC has seen has lapsed. Another may have newer failures.
+            // The failure interval has passed, but only for the failures that this KDC knows of.
+            // Another KDC may have newer ones, so the reset is dated at the last known failure.
             self.announce(EventKind::Reset, last, 0);
         }
         let mut own = self.own_account();
@@ -161,7 +91,8 @@ impl View<'_> {
         Counters { fail_auth_count: 0, ..self.account.counters }
     }
 
-    /// Puts away the failures that are known, but no lock, and gives this KDC's new counters.
+    /// Makes the known failures stop counting, and gives this KDC's new counters. A lock stays in
+    /// force.
     pub fn reset(&mut self) -> Counters {
         if let Some(last) = self.last_failure() {
             self.announce(EventKind::Reset, last, 0);
@@ -174,7 +105,8 @@ impl View<'_> {
     pub fn announce_recorded_unlock(&mut self, seen: Option<Timestamp>) {
         let time = self.account.last_admin_unlock;
         let stamp = match seen {
-            // It has just arrived, unless it is older than any skew explains.
+            // The unlock has just arrived, so it counts from now. If its recorded time is older
+            // than clock skew can explain, it counts from the latest moment that skew allows.
             Some(_) => self.next_stamp().min(Stamp::end_of(time).shifted(MAX_SKEW)),
             None => self.now().min(Stamp::end_of(time)),
         };
@@ -199,8 +131,8 @@ impl View<'_> {
         if is_outdated { Counters { fail_auth_count: 0, ..counters } } else { counters }
     }
 
-    /// By each KDC's name: its failures that still count, the time of its last in this host's
-    /// time, and its place. Only the place shows who vouches for the name.
+    /// For each KDC, by name: how many of its failures still count, the time of the last one by
+    /// this host's clock, and the KDC's place. The place shows which hosts vouch for the name.
     pub fn tallies(&self) -> BTreeMap<&str, (u32, Timestamp, &Origin)> {
         let floor = self.failure_floor();
         let mut tallies = BTreeMap::new();
@@ -239,7 +171,8 @@ impl View<'_> {
 
     fn announce_success(&mut self) {
         let stamp = self.next_stamp();
-        // A lock that has run out is put away, so that a longer duration cannot revive it.
+        // An expired lock is released for good, so that raising the policy's duration cannot bring
+        // it back.
         if let Some(lapsed) = self.standing_lock().map(|lock| lock.stamp) {
             self.announce(EventKind::Unlock, lapsed, LAPSED);
         }
@@ -264,21 +197,23 @@ impl View<'_> {
         self.sharing.to_realm(self.local_now)
     }
 
-    /// Whatever the clocks say, what a KDC does comes after what it knows.
+    /// The stamp for a new event. It is later than every known event, even if this KDC's clock is
+    /// behind.
     fn next_stamp(&self) -> Stamp {
         self.now().max(self.events.last_stamp().max(self.sharing.since).shifted(1))
     }
 
-    /// The account for MIT's rules. A count that was shared is cleared by events, and only one
-    /// that was not is held against the time of the unlock in the record.
+    /// The account as MIT's rules should see it. If the failure count was shared, only events clear
+    /// it. Otherwise the time of the unlock in the principal's record clears it too, as with MIT.
     fn own_account(&self) -> Account {
         let last_admin_unlock =
             self.current_tally().map_or(self.account.last_admin_unlock, |_| Timestamp::NEVER);
         Account { counters: self.settled_counters(), last_admin_unlock, ..self.account }
     }
 
-    /// The earliest that the unlock in the principal's record can have been, since its time is by
-    /// its writer's clock. The topmost host's event says when it was.
+    /// The earliest moment at which the unlock in the principal's record can have happened. Its
+    /// time is by the clock of whoever wrote the record, which may be off. The exact time comes as
+    /// an event from the topmost host.
     fn admin_unlock(&self) -> Option<Stamp> {
         let time = self.account.last_admin_unlock;
         (time != Timestamp::NEVER).then(|| Stamp::start_of(time).shifted(-MAX_SKEW))
@@ -313,7 +248,7 @@ impl View<'_> {
         last.filter(|last| *last > self.failure_floor())
     }
 
-    /// This KDC's tally, if it tells of the count that the KDC has now.
+    /// This KDC's tally, if its count is the one that the KDC's counters have now.
     fn current_tally(&self) -> Option<&Event> {
         self.own_tally().filter(|tally| {
             tally.count == self.account.counters.fail_auth_count && tally.stamp > self.sharing.since
@@ -324,6 +259,3 @@ impl View<'_> {
         self.events.tallies().find(|tally| tally.origin == self.sharing.origin && tally.count > 0)
     }
 }
-
-/// The count of an unlock that no administrator gave: the lock had run out.
-pub const LAPSED: u32 = 1;

@@ -7,75 +7,49 @@ use kreplica_lockout::{Account, Lock, Mode, Switches};
 use kreplica_store::Snapshot;
 use serde_json::json;
 
+use super::shared_lockout::{KdcFailures, SharedLockout};
 use crate::report::say;
 
-pub struct Standing<'a> {
+pub struct AccountStatus<'a> {
     pub lock: Option<Lock>,
     principal: &'a Principal,
     account: Account,
     mode: Mode,
-    /// The place of the KDC that set the lock, when lockout is shared.
-    locked_at: Option<String>,
-    /// Each KDC's place, standing failures and last failure, when lockout is shared.
-    kdcs: Vec<(String, u32, Timestamp)>,
+    shared: SharedLockout,
     reason: String,
 }
 
-pub fn span(lock: Lock) -> String {
+pub fn lock_period(lock: Lock) -> String {
     let until = lock.until.map_or("an administrator unlocks it".into(), |time| time.to_string());
     format!("since {}, until {until}", lock.since)
 }
 
-impl<'a> Standing<'a> {
+impl<'a> AccountStatus<'a> {
     pub fn of(snapshot: &Snapshot, principal: &'a Principal, switches: Switches) -> Result<Self> {
         let account = snapshot.account(principal)?;
         let mode = snapshot.state().sharing.mode;
-        let lock = account.check(switches, Timestamp::now());
-        let mut standing = Self {
-            lock,
-            principal,
-            account,
-            mode,
-            locked_at: None,
-            kdcs: Vec::new(),
-            reason: String::new(),
+        let (lock, shared) = match snapshot.view(principal)? {
+            Some(view) => {
+                (view.check(switches).map(|(lock, _)| lock), SharedLockout::of(&view, switches))
+            }
+            None => (account.check(switches, Timestamp::now()), SharedLockout::default()),
         };
-        if let Some(view) = snapshot.view(principal)? {
-            let verdict = view.check(switches);
-            let mut tallies = view.tallies();
-            standing.lock = verdict.map(|(lock, _)| lock);
-            standing.locked_at =
-                verdict.and_then(|(_, origin)| origin).map(|origin| origin.0.clone());
-            tallies.entry(view.sharing.origin.host()).or_insert((
-                account.standing_failures(),
-                account.counters.last_failed,
-                &view.sharing.origin,
-            ));
-            standing.kdcs = tallies
-                .into_values()
-                .map(|(count, time, origin)| (origin.0.clone(), count, time))
-                .collect();
-        }
-        standing.reason = standing.explain(snapshot, switches)?;
-        Ok(standing)
-    }
-
-    fn realm_failures(&self) -> u32 {
-        self.kdcs.iter().fold(0, |total, kdc| total.saturating_add(kdc.1))
+        let mut status = Self { lock, principal, account, mode, shared, reason: String::new() };
+        status.reason = status.explain(snapshot, switches)?;
+        Ok(status)
     }
 
     fn explain(&self, snapshot: &Snapshot, switches: Switches) -> Result<String> {
         let account = self.account;
         let limit = self.account.rules.max_failures;
-        let (count, place) = match (self.mode, &self.locked_at) {
+        let (count, place) = match (self.mode, &self.shared.locked_at) {
             (Mode::Failures, _) => (
-                self.realm_failures().max(if self.lock.is_some() { limit } else { 0 }),
+                self.shared.realm_failures().max(if self.lock.is_some() { limit } else { 0 }),
                 " in the realm".into(),
             ),
-            (Mode::Locks, Some(host)) => (
-                self.kdcs.iter().find(|kdc| kdc.0 == *host).map_or(0, |kdc| kdc.1).max(limit),
-                format!(" at {host}"),
-            ),
+            (Mode::Locks, Some(host)) => {
+                (self.shared.failures_at(host).max(limit), format!(" at {host}"))
+            }
             _ => (account.standing_failures(), String::new()),
         };
         Ok(match self.principal.policy() {
@@ -105,7 +79,7 @@ impl<'a> Standing<'a> {
         let name = &self.principal.name;
         let counters = self.account.counters;
         match self.lock {
-            Some(lock) => say!("{name} is locked {}", span(lock))?,
+            Some(lock) => say!("{name} is locked {}", lock_period(lock))?,
             None => say!("{name} is not locked")?,
         }
         say!("because        {}", self.reason)?;
@@ -114,8 +88,8 @@ impl<'a> Standing<'a> {
         say!("last success   {}", counters.last_success)?;
         say!("last unlock    {}", self.account.last_admin_unlock)?;
         say!("lockout mode   {}", self.mode)?;
-        for (host, count, time) in &self.kdcs {
-            say!("KDC            {host}: {count} failures, the last at {time}")?;
+        for KdcFailures { place, count, last_failed } in &self.shared.kdcs {
+            say!("KDC            {place}: {count} failures, the last at {last_failed}")?;
         }
         for LockoutEvent { time, action, host, .. } in events {
             say!("event          {} {action} at {host}", Timestamp(*time))?;
@@ -126,14 +100,20 @@ impl<'a> Standing<'a> {
     pub fn print_json(&self, events: &[LockoutEvent]) -> Result<()> {
         let Account { counters, rules, last_admin_unlock, .. } = self.account;
         let time = |time: Timestamp| Some(time.0).filter(|&seconds| seconds != 0);
-        let kdc = |(host, count, last): &(String, u32, Timestamp)| json!({"name": host, "fail_auth_count": count, "last_failed": time(*last)});
+        let kdc = |kdc: &KdcFailures| {
+            json!({
+                "name": kdc.place,
+                "fail_auth_count": kdc.count,
+                "last_failed": time(kdc.last_failed),
+            })
+        };
         let object = json!({
             "name": self.principal.name.to_string(),
             "locked": self.lock.is_some(),
             "reason": self.reason,
             "locked_since": self.lock.map(|lock| lock.since.0),
             "locked_until": self.lock.and_then(|lock| lock.until).map(|until| until.0),
-            "locked_at": self.locked_at,
+            "locked_at": self.shared.locked_at,
             "policy": self.principal.policy().map(|name| name.to_string()),
             "max_failures": rules.max_failures,
             "fail_auth_count": counters.fail_auth_count,
@@ -141,8 +121,8 @@ impl<'a> Standing<'a> {
             "last_success": time(counters.last_success),
             "last_admin_unlock": time(last_admin_unlock),
             "mode": self.mode.to_string(),
-            "realm_failures": (self.mode != Mode::None).then(|| self.realm_failures()),
-            "kdcs": self.kdcs.iter().map(kdc).collect::<Vec<_>>(),
+            "realm_failures": (self.mode != Mode::None).then(|| self.shared.realm_failures()),
+            "kdcs": self.shared.kdcs.iter().map(kdc).collect::<Vec<_>>(),
             "events": events,
         });
         Ok(say!("{object:#}")?)

@@ -1,3 +1,6 @@
+mod account_status;
+mod shared_lockout;
+
 use std::ffi::OsString;
 
 use anyhow::{Context, Result};
@@ -6,7 +9,7 @@ use kreplica_iprop::Kind;
 use kreplica_lockout::{Mode, Switches};
 use kreplica_store::{Order, Reach, Snapshot};
 
-use super::standing::{Standing, span};
+use self::account_status::{AccountStatus, lock_period};
 use crate::database::{self, Database};
 use crate::report::say;
 
@@ -67,8 +70,8 @@ impl Lockout {
                 let principal = find(&name)?;
                 let mut events = kreplica_kpropd::status::lockout_events(&store);
                 events.retain(|event| event.principal == principal.name.to_string());
-                let standing = Standing::of(&snapshot, &principal, switches)?;
-                if json { standing.print_json(&events) } else { standing.print(&events) }
+                let status = AccountStatus::of(&snapshot, &principal, switches)?;
+                if json { status.print_json(&events) } else { status.print(&events) }
             }
             Action::Unlock { name } => {
                 let name = find(&name)?.name;
@@ -91,9 +94,9 @@ fn list(snapshot: &Snapshot, switches: Switches) -> Result<()> {
     snapshot.for_each(Kind::Principal, Order::Ascending, |record| {
         if let Record::Principal(principal) = record
             && (is_shared || principal.counters.fail_auth_count > 0)
-            && let Some(lock) = Standing::of(snapshot, principal, switches)?.lock
+            && let Some(lock) = AccountStatus::of(snapshot, principal, switches)?.lock
         {
-            say!("{}\tlocked {}", principal.name, span(lock))?;
+            say!("{}\tlocked {}", principal.name, lock_period(lock))?;
         }
         Ok(())
     })
