@@ -45,7 +45,7 @@ pub struct Summary {
     pub lockout_without_preauth: BTreeMap<String, Group>,
 }
 
-/// A summary in the making.
+/// Builds a [`Summary`] from one record at a time.
 pub struct Census {
     now: Timestamp,
     summary: Summary,
@@ -87,7 +87,7 @@ impl Census {
         Ok(())
     }
 
-    /// Sets principals against their policies.
+    /// Checks the principals against their policies, and gives the summary.
     pub fn finish(self) -> io::Result<Summary> {
         let mut summary = self.summary;
         let mut suspects = self.suspects.finish()?;

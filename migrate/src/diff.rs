@@ -177,7 +177,7 @@ impl Fields {
                 self.optional("alias target", both.map(Principal::alias_target))
             }
             TlData::STRING_ATTRIBUTES => {
-                // Of two with one name, MIT uses the first.
+                // If two string attributes have the same name, MIT uses the first.
                 let strings = both.map(|it| {
                     it.strings().collect::<Vec<_>>().into_iter().rev().collect::<BTreeMap<_, _>>()
                 });
@@ -242,7 +242,7 @@ impl Fields {
 
     fn keys(&mut self, both: [&[Key]; 2]) {
         let [old, new] = both.map(|keys| {
-            // No salt is the normal salt.
+            // A key that records no salt has the normal salt, so the two compare as equal.
             let parts = |key: &Key| {
                 (
                     key.kvno,
@@ -290,7 +290,7 @@ impl Fields {
         self.optional(field, both.map(Some));
     }
 
-    /// For a value that may hold keys, and so has no `Display`.
+    /// Compares a value that may hold keys, and so reports a difference without showing the value.
     fn secret<T: PartialEq>(&mut self, field: &str, both: [Option<T>; 2]) {
         let change = match both {
             [ref old, ref new] if old == new => return,

@@ -6,6 +6,7 @@ use std::io::{self, Write};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use kreplica_dump::{Key, Policy, PolicyName, Principal, Record, Timestamp, TlData};
+use yasna::{DERWriter, DERWriterSeq, Tag};
 
 /// The tagged value that lists the services that a principal may delegate to.
 const DELEGATION_TARGET: i16 = 0x400;
@@ -207,49 +208,47 @@ fn escape(value: &[u8]) -> String {
 
 /// The schema's `KrbKeySet`, in DER. The keys are all of one version.
 fn key_set(keys: &[Key], master_key_version: u32) -> Vec<u8> {
-    let typed = |kind: i16, bytes: &[u8]| {
-        fields(
-            [integer(kind.into())]
-                .into_iter()
-                .chain((!bytes.is_empty()).then(|| element(4, bytes))),
-        )
-    };
-    let key = |key: &Key| {
-        // Releases 1.11 to 1.13 cannot read a key without a salt, so the normal one is spelled out.
-        let salt = key.salt.clone().unwrap_or_default();
-        fields([
-            typed(salt.kind, &salt.contents),
-            fields([integer(key.enctype.into()), element(4, &key.contents)]),
-        ])
-    };
+    const MAJOR_VERSION: u8 = 1;
+    const MINOR_VERSION: u8 = 1;
     let kvno = keys.first().map_or(0, |key| key.kvno);
-    let all = keys.iter().flat_map(key).collect::<Vec<_>>();
-    fields([
-        integer(1),
-        integer(1),
-        integer(kvno.into()),
-        integer(master_key_version.into()),
-        element(0x30, &all),
-    ])
+    yasna::construct_der(|der| {
+        der.write_sequence(|set| {
+            field(set, 0, |der| der.write_u8(MAJOR_VERSION));
+            field(set, 1, |der| der.write_u8(MINOR_VERSION));
+            field(set, 2, |der| der.write_u16(kvno));
+            field(set, 3, |der| der.write_u32(master_key_version));
+            field(set, 4, |der| {
+                der.write_sequence_of(|list| {
+                    for key in keys {
+                        list.next().write_sequence(|fields| write_key(fields, key));
+                    }
+                });
+            });
+        });
+    })
 }
 
-/// A sequence whose members are tagged 0, 1 and so on.
-fn fields(members: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
-    element(
-        0x30,
-        &(0xa0..).zip(members).flat_map(|(tag, member)| element(tag, &member)).collect::<Vec<_>>(),
-    )
+/// Writes the fields of the schema's `KrbKey`: the salt, and then the encrypted key.
+fn write_key(fields: &mut DERWriterSeq<'_>, key: &Key) {
+    // Releases 1.11 to 1.13 cannot read a key without a salt, so the normal one is spelled out.
+    let salt = key.salt.clone().unwrap_or_default();
+    field(fields, 0, |der| {
+        der.write_sequence(|fields| {
+            field(fields, 0, |der| der.write_i16(salt.kind));
+            if !salt.contents.is_empty() {
+                field(fields, 1, |der| der.write_bytes(&salt.contents));
+            }
+        });
+    });
+    field(fields, 1, |der| {
+        der.write_sequence(|fields| {
+            field(fields, 0, |der| der.write_i16(key.enctype));
+            field(fields, 1, |der| der.write_bytes(&key.contents));
+        });
+    });
 }
 
-fn integer(value: i64) -> Vec<u8> {
-    let sign_bits = if value < 0 { value.leading_ones() } else { value.leading_zeros() };
-    element(2, &value.to_be_bytes()[(sign_bits as usize - 1) / 8..])
-}
-
-fn element(tag: u8, contents: &[u8]) -> Vec<u8> {
-    let length = contents.len().to_be_bytes();
-    match &length[contents.len().leading_zeros() as usize / 8..] {
-        _ if contents.len() < 128 => [&[tag, contents.len() as u8], contents].concat(),
-        digits => [&[tag, 0x80 | digits.len() as u8], digits, contents].concat(),
-    }
+/// Adds a member with an explicit context tag to a sequence.
+fn field(sequence: &mut DERWriterSeq<'_>, tag: u64, write: impl FnOnce(DERWriter<'_>)) {
+    sequence.next().write_tagged(Tag::context(tag), write);
 }

@@ -35,10 +35,12 @@ impl MasterKeys {
         }
     }
 
-    /// Whether the principal's keys must be under these. One database can hold several realms.
+    /// Whether the principal's keys must be encrypted under these master keys. One database can
+    /// hold several realms.
     pub fn can_judge(&self, principal: &Principal) -> bool {
         let name = principal.name.as_bytes();
-        // A `K/M` with no usable key is one flaw, and not one of every principal.
+        // If `K/M` has no usable key, that is reported once, for `K/M`, and not again for every
+        // principal.
         !self.overheads.is_empty()
             && (name.ends_with(&self.realm_suffix) || name.starts_with(&self.inbound_prefix))
     }
