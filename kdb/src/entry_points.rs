@@ -75,14 +75,15 @@ unsafe fn guard(raw: RawContext, work: impl FnOnce(&Context) -> Result<()>) -> C
             "the kreplica module panicked; please report this",
         ))
     });
-    let Err(Failure { code, message }) = outcome else { return 0 };
-    if let Some(message) = message {
-        context.set_error_message(code, &message);
+    let Err(failure) = outcome else { return 0 };
+    if !matches!(failure, Failure::Code(_)) {
+        context.set_error_message(failure.code(), &failure.to_string());
     }
-    code
+    failure.code()
 }
 
-/// Defines entry points whose bodies run under [`guard`], with the context by a name of theirs.
+/// Defines entry points whose bodies run under [`guard`]. `raw as context` names the C pointer and
+/// the safe wrapper around it.
 macro_rules! guarded {
     ($(fn $name:ident($raw:ident as $context:pat $(, $argument:ident: $type:ty)*) $body:block)*) => {$(
         unsafe extern "C" fn $name($raw: RawContext $(, $argument: $type)*) -> Code {
@@ -158,7 +159,7 @@ guarded! {
             let entry = OwnedEntry::new(context, principal)?;
             match visit(data, entry.0) {
                 0 => Ok(()),
-                code => Err(Failure { code, message: None }),
+                code => Err(Failure::Code(code)),
             }
         })
     }
@@ -206,14 +207,14 @@ guarded! {
         _error_data: Opaque
     ) {
         let status = status.as_mut().ok_or_else(null)?;
-        // The KDC logs this if the check fails, and needs it set then.
+        // If the check fails, the KDC logs this status, so it must be set before anything can fail.
         let before = std::mem::replace(status, c"LOCKOUT_CHECK_FAILED".as_ptr());
         let session = registry::session(raw)?;
         let name = context.name_of(client.as_ref().ok_or_else(null)?.princ)?;
         let lock = session.store().and_then(|store| Ok(store.check_login(&name, session.switches, Timestamp(now))?));
         if lock.map_err(|failure| failure.into_unavailable("cannot check for a lockout"))?.is_some() {
             *status = c"LOCKED_OUT".as_ptr();
-            return Err(Failure { code: KRB5KDC_ERR_CLIENT_REVOKED, message: None });
+            return Err(Failure::Code(KRB5KDC_ERR_CLIENT_REVOKED));
         }
         *status = before;
         Ok(())

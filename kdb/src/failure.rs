@@ -1,66 +1,77 @@
+//! Why a call of the host fails, and the error code that the host is given for it.
+
+use std::io;
+use std::path::PathBuf;
+
 use kreplica_store::Error as StoreError;
 
 use crate::abi::*;
 
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
 
-/// An error as a C caller takes it: a code, and words unless the code's own will do.
-#[derive(Debug)]
-pub struct Failure {
-    pub code: Code,
-    pub message: Option<String>,
+/// A C caller takes only a code and a message, so each message includes that of its cause.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// A code for which the host has its own message.
+    #[error("error {0}")]
+    Code(Code),
+    /// The module itself refuses the call.
+    #[error("{message}")]
+    Refused { code: Code, message: String },
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Kerberos(#[from] kreplica_krb5::Error),
+    #[error(transparent)]
+    Invalid(#[from] kreplica_dump::Invalid),
+    #[error("cannot stage the load: {0}")]
+    Staging(io::Error),
+    #[error("{path}: {cause}")]
+    DatabaseName { path: PathBuf, cause: io::Error },
+    /// A KDC cannot answer, and its client should try another KDC.
+    #[error(transparent)]
+    Unavailable(Box<Failure>),
 }
 
 impl Failure {
-    pub const NO_ENTRY: Self = Self { code: KRB5_KDB_NOENTRY, message: None };
+    pub const NO_ENTRY: Self = Self::Code(KRB5_KDB_NOENTRY);
 
     pub fn new(code: Code, message: impl ToString) -> Self {
-        Self { code, message: Some(message.to_string()) }
-    }
-
-    /// For a call whose words the host would drop.
-    pub fn log(&self, what: &str) {
-        tracing::warn!(
-            "{what}: {}",
-            self.message.clone().unwrap_or_else(|| format!("error {}", self.code))
-        );
-    }
-
-    /// Only this code makes a KDC tell its client to try another one.
-    pub fn into_unavailable(self, what: &str) -> Self {
-        if self.message.is_none() {
-            return self;
-        }
-        self.log(what);
-        Self { code: KRB5KDC_ERR_SVC_UNAVAILABLE, ..self }
+        Self::Refused { code, message: message.to_string() }
     }
 
     pub fn invalid(message: impl ToString) -> Self {
         Self::new(libc::EINVAL, message)
     }
-}
 
-impl From<StoreError> for Failure {
-    fn from(error: StoreError) -> Self {
-        let code = match error {
-            StoreError::NotFound(_) => libc::ENOENT,
-            StoreError::Replica(_) => KRB5_KDB_UNAUTH,
-            StoreError::Damaged(_) => KRB5_KDB_DB_CORRUPT,
-            StoreError::NameTooLong { .. } | StoreError::Unfit(_) => libc::EINVAL,
-            _ => KRB5_KDB_ACCESS_ERROR,
-        };
-        Self::new(code, error)
+    pub fn code(&self) -> Code {
+        match self {
+            Self::Code(code) | Self::Refused { code, .. } => *code,
+            Self::Store(StoreError::NotFound(_)) | Self::DatabaseName { .. } => libc::ENOENT,
+            Self::Store(StoreError::Replica(_)) => KRB5_KDB_UNAUTH,
+            Self::Store(StoreError::Damaged(_)) => KRB5_KDB_DB_CORRUPT,
+            Self::Store(StoreError::NameTooLong { .. } | StoreError::Unfit(_)) => libc::EINVAL,
+            Self::Store(_) => KRB5_KDB_ACCESS_ERROR,
+            Self::Kerberos(error) => error.code().unwrap_or(libc::EINVAL),
+            Self::Invalid(_) => libc::EINVAL,
+            Self::Staging(error) => error.raw_os_error().unwrap_or(libc::EINVAL),
+            // Only this code makes a KDC tell its client to try another one.
+            Self::Unavailable(_) => KRB5KDC_ERR_SVC_UNAVAILABLE,
+        }
     }
-}
 
-impl From<kreplica_krb5::Error> for Failure {
-    fn from(error: kreplica_krb5::Error) -> Self {
-        Self::new(error.code().unwrap_or(libc::EINVAL), error)
+    /// Logs the failure of a call whose error message the host does not show.
+    pub fn log(&self, what: &str) {
+        tracing::warn!("{what}: {self}");
     }
-}
 
-impl From<kreplica_dump::Invalid> for Failure {
-    fn from(error: kreplica_dump::Invalid) -> Self {
-        Self::invalid(error)
+    /// Logs the failure, and makes the KDC send its client to another KDC. A bare code, such as "no
+    /// such entry", is an answer, and stays as it is.
+    pub fn into_unavailable(self, what: &str) -> Self {
+        if matches!(self, Self::Code(_)) {
+            return self;
+        }
+        self.log(what);
+        Self::Unavailable(Box::new(self))
     }
 }

@@ -6,13 +6,15 @@ use kreplica_krb5::Context;
 
 pub fn install() {
     let logger = tracing_subscriber::fmt().without_time().with_target(false).with_level(false);
-    // It fails only if it is installed already, when the host loads the module a second time.
+    // This fails only if a logger is installed already, as when the host loads the module a second
+    // time.
     let _ = logger.with_max_level(tracing::Level::WARN).with_writer(|| HostLog).try_init();
-    // A daemon's standard error leads nowhere. The hook is this library's own, not the host's.
+    // A daemon has no standard error, so a panic goes to the host's log. The hook affects only this
+    // library.
     std::panic::set_hook(Box::new(|panic| Context::log_to_host(&panic.to_string())));
 }
 
-/// Takes a whole event with each write.
+/// Passes each write, which is one whole event, to the host's log.
 struct HostLog;
 
 impl Write for HostLog {

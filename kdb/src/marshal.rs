@@ -272,11 +272,7 @@ fn allocate<T>(count: usize) -> Result<*mut T> {
     }
     // SAFETY: `calloc` takes any sizes, and aligns for any C type.
     let start = unsafe { libc::calloc(count, size_of::<T>()) };
-    if start.is_null() {
-        Err(Failure { code: libc::ENOMEM, message: None })
-    } else {
-        Ok(start.cast())
-    }
+    if start.is_null() { Err(Failure::Code(libc::ENOMEM)) } else { Ok(start.cast()) }
 }
 
 fn narrow<T: TryFrom<usize>>(count: usize) -> Result<T> {

@@ -20,7 +20,8 @@ struct Registry {
     sessions: BTreeMap<usize, Arc<Session>>,
 }
 
-/// Never held during a call back into the host, which may call the module again.
+/// Locks the registry. The lock must not be held during a call back into the host, which may call
+/// the module again.
 fn registry() -> MutexGuard<'static, Registry> {
     static REGISTRY: Mutex<Registry> =
         Mutex::new(Registry { process: 0, stores: BTreeMap::new(), sessions: BTreeMap::new() });
@@ -34,14 +35,14 @@ fn registry() -> MutexGuard<'static, Registry> {
 
 pub fn session(context: RawContext) -> Result<Arc<Session>> {
     let session = registry().sessions.get(&context.addr()).cloned();
-    session.ok_or(Failure { code: KRB5_KDB_DBNOTINITED, message: None })
+    session.ok_or(Failure::Code(KRB5_KDB_DBNOTINITED))
 }
 
 pub fn begin(context: RawContext, session: Session) {
     registry().sessions.insert(context.addr(), Arc::new(session));
 }
 
-/// Closes the store too, if no other session uses it.
+/// Ends the context's session, and closes the store if no other session uses it.
 pub fn end(context: RawContext) {
     let Registry { stores, sessions, .. } = &mut *registry();
     sessions.remove(&context.addr());

@@ -52,7 +52,8 @@ impl Session {
             match argument {
                 b"temporary" => is_temporary = true,
                 b"merge_nra" => overwrite = Overwrite::NOTHING,
-                // db2's choices of locking mean nothing where readers take no locks.
+                // db2's locking options are accepted and ignored, because readers take no locks
+                // here.
                 b"lockiter" | b"unlockiter" => {}
                 _ => {
                     name = Some(
@@ -105,7 +106,7 @@ impl Session {
         )
     }
 
-    /// A temporary database has no files, and went with its session.
+    /// Removes the store. A temporary database has no files, so there is nothing to remove for it.
     pub fn destroy(self) -> Result<()> {
         Ok(if self.is_temporary { Ok(()) } else { Store::destroy(&self.database_name) }?)
     }
@@ -129,8 +130,8 @@ impl Session {
         found?.ok_or(Failure::NO_ENTRY)
     }
 
-    /// `mask` says which counters the host means to set. The others in `record` are as old as
-    /// the host's read of it, and a KDC may have moved them since.
+    /// Adds or replaces a record. Only the counters that `mask` names are taken from `record`. The
+    /// others date from when the host read the record, and a KDC may have changed them since.
     pub fn put(&self, record: &Record, mask: u32, expect: Expect) -> Result<()> {
         if let Some(staging) = &mut *self.staging() {
             return staging.add(record);
@@ -158,7 +159,8 @@ impl Session {
         };
         transaction.put(record, overwrite)?;
         transaction.commit()?;
-        // A load sets every record's count, and means no unlock by it.
+        // Clearing the failure count is an unlock, except in a load, which sets the count of every
+        // record.
         if let Record::Principal(principal) = record
             && mask & KADM5_LOAD == 0
             && overwrite.fail_auth_count
@@ -197,7 +199,8 @@ impl Session {
         if flags & KRB5_DB_ITER_WRITE == 0 {
             return snapshot.for_each(kind, order, visit);
         }
-        // Only a whole walk shows some damage, so one comes before the first change.
+        // Some damage shows only in a walk of the whole table, so that is done before the visitor
+        // changes anything.
         snapshot.for_each(kind, order, |_| Result::<()>::Ok(()))?;
         drop(snapshot);
         // A visitor that writes gets a new snapshot for each record. One snapshot would hand it
@@ -228,13 +231,13 @@ pub fn unsupported(argument: &[u8]) -> Failure {
     Failure::invalid(format_args!("the kreplica module has no argument \"{}\"", Escaped(argument)))
 }
 
-/// One spelling for each store, which also survives a daemon's change of directory.
+/// Makes a `database_name` absolute and resolves its folder, so that each store has one name, even
+/// after a daemon changes its directory.
 fn resolve(name: &Path) -> Result<PathBuf> {
     let resolved =
         std::path::absolute(name).and_then(|path| match (path.parent(), path.file_name()) {
             (Some(folder), Some(file)) => Ok(folder.canonicalize()?.join(file)),
             _ => Err(std::io::ErrorKind::IsADirectory.into()),
         });
-    resolved
-        .map_err(|error| Failure::new(libc::ENOENT, format_args!("{}: {error}", name.display())))
+    resolved.map_err(|cause| Failure::DatabaseName { path: name.into(), cause })
 }

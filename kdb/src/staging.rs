@@ -4,7 +4,7 @@
 //! So no write lock is held across calls, and a load that dies leaves nothing behind.
 
 use std::fs::File;
-use std::io::{self, Seek};
+use std::io::Seek;
 use std::path::Path;
 
 use kreplica_dump::{Format, Reader, Record, Writer};
@@ -20,17 +20,17 @@ pub struct Staging {
 impl Staging {
     pub fn new(database_name: &Path, overwrite: Overwrite) -> Result<Self> {
         let file = tempfile::tempfile_in(database_name.parent().unwrap_or(database_name))
-            .map_err(failure)?;
+            .map_err(Failure::Staging)?;
         Ok(Self { writer: Writer::new(file, Format::V7), overwrite })
     }
 
     pub fn add(&mut self, record: &Record) -> Result<()> {
-        self.writer.write(record).map_err(failure)
+        self.writer.write(record).map_err(Failure::Staging)
     }
 
     pub fn promote(self, store: &Store) -> Result<()> {
-        let mut file = self.writer.finish().map_err(failure)?;
-        file.rewind().map_err(failure)?;
+        let mut file = self.writer.finish().map_err(Failure::Staging)?;
+        file.rewind().map_err(Failure::Staging)?;
         let mut reader = Reader::new(file, "the dump").map_err(kreplica_store::Error::from)?;
         let mut transaction = store.begin(Author::Local)?;
         transaction.load(
@@ -40,11 +40,4 @@ impl Staging {
         reader.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(transaction.commit().map(drop)?)
     }
-}
-
-fn failure(error: io::Error) -> Failure {
-    Failure::new(
-        error.raw_os_error().unwrap_or(libc::EINVAL),
-        format_args!("cannot stage the load: {error}"),
-    )
 }

@@ -52,7 +52,7 @@ fn claims() -> Vec<String> {
     claims
 }
 
-/// Gives the compiler's complaints.
+/// Compiles the claims as static assertions. The error holds the compiler's messages.
 fn compile(claims: &[String]) -> Result<(), String> {
     let mut source =
         String::from("#include <stddef.h>\n#include <krb5.h>\n#include <gssapi/gssapi.h>\n");

@@ -160,10 +160,11 @@ impl Keytab<'_> {
                 format!("if the peer is one of the realm's KDCs, check the keytab {file}; {doctor}")
             }
         };
-        error.reworded(|message| format!("{message}; {cause}"))
+        error.explained(|message| format!("{message}; {cause}"))
     }
 
-    /// ktutil takes a prefix such as `FILE:` for a part of the file's name.
+    /// The keytab's path, quoted for a shell. A prefix such as `FILE:` is left off, because ktutil
+    /// would take it for a part of the file's name.
     fn quoted_path(&self) -> String {
         let name = self.name();
         quoted(name.strip_prefix("FILE:").or(name.strip_prefix("WRFILE:")).unwrap_or(&name))

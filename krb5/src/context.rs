@@ -26,9 +26,7 @@ impl Context {
                 &mut context.raw,
             )
         };
-        context.check(code).map_err(|error| {
-            Error::Unusable(format!("cannot read krb5.conf and kdc.conf: {error}"))
-        })?;
+        context.check(code).map_err(|error| Error::Configuration(error.into()))?;
         if let Some(realm) = realm {
             let realm = c_string(realm)?;
             // SAFETY: the context is live, and the library copies the string.
@@ -54,7 +52,7 @@ impl Context {
         unsafe {
             self.check((self.api.krb5_get_default_realm)(self.raw, &mut realm)).map_err(
                 |error| {
-                    error.reworded(|message| {
+                    error.explained(|message| {
                         format!("{message}; set default_realm in krb5.conf, or give -r")
                     })
                 },
@@ -188,7 +186,7 @@ impl Context {
             self.check((self.api.krb5_unparse_name)(self.raw, principal.cast_mut(), &mut text))?;
             let name = PrincipalName::parse(CStr::from_ptr(text).to_bytes());
             (self.api.krb5_free_unparsed_name)(self.raw, text);
-            name.map_err(|invalid| Error::Unusable(invalid.to_string()))
+            name.map_err(Error::Name)
         }
     }
 

@@ -117,7 +117,8 @@ impl<'c> Exchange<'c> {
             let microseconds = (*plain).cusec;
             (api.krb5_free_authenticator)(*raw, plain);
 
-            // MIT's own decoder, so that no encoding can show it one ciphertext and us another.
+            // MIT's own decoder is used, so that the replay cache sees the same ciphertext that the
+            // library has checked.
             context.check((api.decode_krb5_ap_req)(&request, &mut decoded))?;
             let ciphertext = (*decoded).authenticator.ciphertext.to_vec();
             let used = (*decoded).authenticator.enctype;

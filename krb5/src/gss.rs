@@ -146,7 +146,8 @@ impl<'c> Security<'c> {
         Ok(this)
     }
 
-    /// Takes the peer's token, which is empty at an initiator's start, and gives ours.
+    /// Takes the peer's token, and gives the token to send back. An initiator's first step takes an
+    /// empty token.
     pub fn step(&mut self, token: &[u8]) -> Result<Vec<u8>> {
         let gss = self.gss;
         let input = buffer(token);
@@ -227,7 +228,7 @@ impl<'c> Security<'c> {
                 let text =
                     gss.output(|minor, out| (gss.gss_display_name)(minor, name, out, null_mut()));
                 (gss.gss_release_name)(&mut 0, &mut name);
-                PrincipalName::parse(&text?).map_err(|invalid| Error::Unusable(invalid.to_string()))
+                PrincipalName::parse(&text?).map_err(Error::Name)
             })
         };
         Ok(Parties {
@@ -311,7 +312,8 @@ impl Drop for Security<'_> {
 }
 
 impl Gss {
-    /// Any status but "complete" is an error, so a token that is seen twice is one too.
+    /// Makes a call. Any status but "complete" is an error, which includes the status for a
+    /// replayed token.
     fn check(&self, call: impl FnOnce(Minor) -> u32) -> Result<()> {
         let mut minor = 0;
         let (code, kind) = match (call(&mut minor), minor) {
@@ -360,7 +362,7 @@ fn encrypted(is_encrypted: c_int, bytes: Vec<u8>) -> Result<Vec<u8>> {
     }
 }
 
-/// For the library to read, while `bytes` lives.
+/// Points at `bytes`, for the library to read. The result must not outlive them.
 fn buffer(bytes: &[u8]) -> Buffer {
     Buffer {
         length: bytes.len(),

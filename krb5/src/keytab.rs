@@ -60,7 +60,7 @@ impl<'c> Keytab<'c> {
         // SAFETY: the entry's principal is valid while it is visited.
         self.visit(|entry| Ok((unsafe { self.context.name_of(entry.principal) }?, entry.vno)))
             .map_err(|error| {
-                error.reworded(|message| {
+                error.explained(|message| {
                     format!("cannot read the keytab {}: {message}", self.name())
                 })
             })
@@ -94,11 +94,14 @@ impl<'c> Keytab<'c> {
     }
 
     fn lacks(&self, name: &PrincipalName) -> Error {
-        let fault = match self.entries() {
-            Ok(_) => format!("the keytab {} has no key for {name}", self.name()),
-            Err(error) => error.to_string(),
-        };
-        Error::Unusable(format!("{fault}; {}", self.advice(name)))
+        let advice = self.advice(name);
+        match self.entries() {
+            Ok(_) => Error::Unusable(format!(
+                "the keytab {} has no key for {name}; {advice}",
+                self.name()
+            )),
+            Err(error) => Error::UnreadableKeytab { cause: error.into(), advice },
+        }
     }
 
     /// Authenticates as `client`, and gets a ticket for `service`, or else a ticket-granting one.
@@ -142,7 +145,7 @@ impl<'c> Keytab<'c> {
                 Err(error) => error,
             };
             let remedy = self.remedy(&error, client);
-            let error = error.reworded(|message| {
+            let error = error.explained(|message| {
                 format!("{client} cannot get a ticket for {service}: {message}; {remedy}")
             });
             if error.cause() != Cause::UnknownService {
@@ -182,10 +185,7 @@ impl<'c> Keytab<'c> {
                     if flags & sys::STEP_CONTINUE == 0 {
                         return Ok(());
                     }
-                    reply = ask(&request).map_err(|error| Error::Library {
-                        code: sys::KDC_UNREACHABLE,
-                        message: error.to_string(),
-                    })?;
+                    reply = ask(&request).map_err(|error| Error::KdcUnreachable(error.into()))?;
                 }
             };
             let outcome = exchange();

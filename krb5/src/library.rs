@@ -21,10 +21,7 @@ macro_rules! library {
                     let library = std::mem::ManuallyDrop::new(libloading::Library::new($file)?);
                     Ok(Self { $($function: *library.get(stringify!($function))?,)* })
                 };
-                let missing = |error: libloading::Error| {
-                    let cause = std::error::Error::source(&error).map(ToString::to_string);
-                    crate::Error::Missing(cause.unwrap_or_else(|| error.to_string()))
-                };
+                let missing = |error: libloading::Error| crate::Error::Missing(error.into());
                 LOADED.get_or_init(|| load().map_err(missing)).as_ref().map_err(Clone::clone)
             }
         }

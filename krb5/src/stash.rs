@@ -15,7 +15,7 @@ const KEYTAB_MAGIC: u8 = 5;
 impl Context {
     /// Whether a master key in the stash file decrypts `key`.
     pub fn stash_opens(&self, path: &Path, key: &Key) -> Result<bool> {
-        let bytes = std::fs::read(path).map_err(|error| Error::Unusable(error.to_string()))?;
+        let bytes = std::fs::read(path).map_err(|error| Error::Stash(error.into()))?;
         let mut bytes = Zeroizing::new(bytes);
         if bytes.first() == Some(&KEYTAB_MAGIC) {
             let keytab = Keytab::open(self, Some(path.as_os_str()))?;

@@ -64,7 +64,7 @@ pub struct Data {
 }
 
 impl Data {
-    /// For the library to read, while `bytes` lives.
+    /// Points at `bytes`, for the library to read. The result must not outlive them.
     pub fn of(bytes: &[u8]) -> Self {
         let data =
             if bytes.is_empty() { std::ptr::null_mut() } else { bytes.as_ptr().cast_mut().cast() };
