@@ -1,6 +1,6 @@
 use std::ops::BitOr;
 
-/// By bit number.
+/// MIT's name for each flag, by bit number.
 const NAMES: [&str; 24] = [
     "DISALLOW_POSTDATED",
     "DISALLOW_FORWARDABLE",

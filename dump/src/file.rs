@@ -67,7 +67,8 @@ impl PrivateFile {
     }
 }
 
-/// A large dump would otherwise push the database itself out of memory. It is only advice.
+/// Advises the kernel not to cache the file, because a large dump would push the database itself
+/// out of memory.
 fn drop_from_cache(file: &File) {
     let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
 }

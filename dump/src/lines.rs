@@ -150,7 +150,8 @@ fn decode(input: Input<'_>) -> io::Result<Input<'_>> {
         (start, input) = peek(Box::new(Gzip(MultiGzDecoder::new(input))))?;
     }
     Ok(match start.as_slice() {
-        // Not decoded as UTF-8, which would replace the bytes of a name that is not.
+        // The byte-order mark is only skipped. Decoding the input as UTF-8 would alter names that
+        // are not UTF-8.
         [0xef, 0xbb, 0xbf] => input.read_exact(&mut [0; 3]).map(|()| input)?,
         [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => {
             Box::new(DecodeReaderBytesBuilder::new().strip_bom(true).build(input))

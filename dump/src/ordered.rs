@@ -202,7 +202,8 @@ impl Sorter {
         output.flush()
     }
 
-    /// The next record, and if its name has come before with other contents, the line of that.
+    /// The next record. If its name has come before with other contents, this also gives the line
+    /// of the earlier record.
     fn next(&mut self) -> io::Result<Option<(Item, Option<u64>)>> {
         while let Some(item) = self.smallest().inspect_err(|_| self.has_failed = true)? {
             if item.key != self.previous.key {

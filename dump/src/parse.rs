@@ -100,7 +100,8 @@ fn key(fields: &mut Fields<'_>, key: &mut Key) -> Parsed<()> {
     fields.octets("salt", length, &mut salt.contents)
 }
 
-/// Looks for other counts under which the line is whole, which shows that a count is the fault.
+/// Looks for other counts of tagged values and keys with which the line would parse. If there are
+/// such counts, then a count is what is wrong with the line.
 #[cold]
 fn miscount(
     mut fields: Fields<'_>,

@@ -160,7 +160,8 @@ impl<'a> Reader<'a> {
         self.object_line = Some(first_line);
         let mut nesting = jsonl::Nesting::default();
         let mut text = self.lines.text().trim_ascii_start().to_vec();
-        // A longer first line is a whole object, or a cut one that must not swallow the next.
+        // Only a lone brace starts an object of several lines. A longer first line is a whole
+        // object, or one that was cut short and must not swallow the next line.
         while text.starts_with(b"{\n") || text == b"{" {
             if !nesting.is_open_after(self.lines.text()) || self.advance()?.is_none() {
                 break;
@@ -188,7 +189,7 @@ impl<'a> Reader<'a> {
             self.failed = true;
             Error::io(&self.file, self.object_line, &error)
         })?;
-        // The line alone says little where the whole array is on one.
+        // A whole array may be on one line, so the line number is not enough to find the fault.
         let parsed = jsonl::read(&text)
             .map_err(|fault| fault.noting(format_args!("record {} of the array", array.count())));
         Ok(Some(parsed.map(|record| self.record = record)))

@@ -17,7 +17,8 @@ pub struct Authenticator<'a> {
     pub time: Timestamp,
     /// The microseconds within that second.
     pub microseconds: u32,
-    /// Without it, two requests in one microsecond cannot be told apart. `file2` needs it.
+    /// The encrypted authenticator. Without it, two requests in the same microsecond cannot be told
+    /// apart. The `file2` format requires it.
     pub ciphertext: Option<Ciphertext<'a>>,
 }
 

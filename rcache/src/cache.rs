@@ -69,7 +69,8 @@ pub struct Cache {
     witness: Option<Witness>,
 }
 
-/// Of the entries that a handle stored, the last to expire. If it goes early, others may have too.
+/// The entry that expires last among those that this handle has stored. If it vanishes from the
+/// file early, other entries may have been lost too, and the cache counts as damaged.
 struct Witness {
     time: Timestamp,
     mark: Mark,
@@ -81,8 +82,9 @@ enum Mark {
 }
 
 impl Format {
-    /// By MIT's name for a `file2` file, or else by its contents. An absent or empty file is
-    /// version 1. `None` for one that may be no replay cache at all.
+    /// Tells a file's format from its name, if that is MIT's name for a `file2` file, or else from
+    /// its contents. An absent or empty file counts as version 1. Gives `None` for a file that may
+    /// not be a replay cache at all.
     pub fn of(path: &Path) -> Result<Option<Self>> {
         let detect = || {
             if path.extension().is_some_and(|ending| ending == "rcache2") {
@@ -313,13 +315,15 @@ impl Cache {
         }
     }
 
-    /// The witness, unless it has expired or a note already refuses all that it stands for.
+    /// The witness that must still be in the file. There is none if it has expired, or if the cache
+    /// has lost track and so refuses authenticators of that time anyway.
     fn needed_witness(&self, lost_until: Option<Timestamp>, now: Timestamp) -> Option<&Witness> {
         self.witness.as_ref().filter(|it| it.time >= self.oldest(now) && Some(it.time) > lost_until)
     }
 
-    /// What a note means for an authenticator of this time. A lost entry can be dated as late as
-    /// the note, by a clock that is ahead, and is then valid for one more skew.
+    /// The verdict on an authenticator dated `time`, if the cache has lost track until
+    /// `lost_until`. A client whose clock is ahead can have dated a lost entry as late as
+    /// `lost_until`, and that entry stays valid for one more clock skew.
     fn refusal(
         &self,
         lost_until: Option<Timestamp>,
@@ -330,7 +334,8 @@ impl Cache {
         (time.min(now) <= until).then_some(Verdict::LostTrack { until })
     }
 
-    /// Sets a copy aside, and leaves a note in the cache that every process will heed.
+    /// Keeps a copy of the damaged file, and notes in the cache that it has lost track, so that
+    /// every kreplica process refuses what may be a replay.
     fn lose_track(&mut self, locked: &Locked, now: Timestamp) -> io::Result<Verdict> {
         if locked.metadata.len() > 0 {
             locked.set_copy_aside(&self.path).map_err(|error| {

@@ -20,7 +20,7 @@ const FIRST_TABLE_SLOTS: u64 = 1023;
 const MAX_FILE_BYTES: u64 = i32::MAX as u64;
 /// Our own tag: the cache has lost track until the slot's time. To MIT it is any other entry.
 const LOST_TRACK: Tag = *b"LOST-TRACK:1";
-/// No clock is put back this far, so a later time is noise.
+/// No clock is ever put back by this many seconds, so a time further in the future shows damage.
 const MAX_FUTURE: u32 = 366 * 86_400;
 /// A time that frees a slot, yet does not end a search as zero would.
 const LONG_EXPIRED: u32 = 1;
@@ -89,8 +89,9 @@ impl<'a> Tables<'a> {
         self.locked.file.write_all_at(&encode(tag, time), place.offset)
     }
 
-    /// Leaves the note and frees the damaged slots. All else stays, and in place, because MIT's
-    /// programs heed no note and do not look for a replacement once they have the lock.
+    /// Notes that the cache has lost track, and frees the damaged slots. The file is changed in
+    /// place and keeps its other entries, because MIT's programs ignore the note, and do not notice
+    /// that a file was replaced once they have locked it.
     pub fn lose_track(&self, until: Timestamp) -> io::Result<()> {
         // The note reaches the disk first, so a crash cannot leave a cache that looks sound.
         self.put(&self.find_note()?, LOST_TRACK, until)?;

@@ -14,7 +14,7 @@ pub(crate) const HEADER_BYTES: u64 = 6;
 /// The longest name that can be stored. An extension holds two.
 pub(crate) const MAX_NAME_BYTES: usize = 16 << 10;
 const MAX_STRING_BYTES: u32 = 0xffff;
-/// A longer lifespan is noise, unless the clock skew is as long.
+/// A longer lifespan shows damage, unless the clock skew is as long.
 const MAX_LIFESPAN: u32 = 86_400;
 
 /// Integers are in the byte order of whichever machine made the file.
@@ -66,7 +66,8 @@ impl Header {
             return Err(if MAGIC.starts_with(start) { End::Torn } else { End::Damaged });
         };
         let (lifespan, rest) = rest.split_first_chunk().ok_or(End::Torn)?;
-        // The right order is the one in which the first length, and then the lifespan, is small.
+        // The file's byte order is the one in which the first length, and then the lifespan, is the
+        // smaller number.
         let size = |order: &Order| {
             (rest.first_chunk().map(|length| order.read(*length)), order.read(*lifespan))
         };
@@ -109,7 +110,8 @@ impl Record {
                 Err(_) => return Ok(Err(End::Torn)),
             };
             *string = take(length)?;
-            // A length that was damaged, not torn, runs over the NUL that should end its string.
+            // A torn record merely ends early. A damaged length runs past the NUL that should end
+            // its string.
             match string.iter().position(|&byte| byte == 0) {
                 Some(end) if end + 1 == length as usize => string.truncate(end),
                 None if string.len() < length as usize => return Ok(Err(End::Torn)),
@@ -148,7 +150,7 @@ impl Record {
     }
 
     /// The client, the server and the hash. `None` for an extension that is not known.
-    pub fn meaning(&self) -> Option<(&[u8], &[u8], Option<Hash>)> {
+    pub fn names_and_hash(&self) -> Option<(&[u8], &[u8], Option<Hash>)> {
         if !self.first.is_empty() {
             return Some((&self.first, &self.second, None));
         }

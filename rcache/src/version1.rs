@@ -31,7 +31,8 @@ pub(crate) struct Index {
     /// How many records there are of each time, and in all.
     times: BTreeMap<Timestamp, u64>,
     records: u64,
-    /// Names and times are known by a keyed digest, which keeps a million of them small.
+    /// The index holds keyed digests of names and times, so that a million entries take little
+    /// memory.
     hasher: SipHasher13,
     tuples: HashMap<u128, Tuple>,
     hashes: HashSet<u128>,
@@ -41,7 +42,7 @@ pub(crate) struct Index {
 #[derive(Clone, Copy, Default)]
 struct Tuple {
     plain: u32,
-    /// By kind of hash.
+    /// How many have a hash, for each kind of hash.
     hashed: [u32; 2],
 }
 
@@ -110,14 +111,17 @@ impl Index {
         locked.file.set_len(self.end)
     }
 
-    /// A tuple that was seen is a replay, unless only hashes of this kind are known and this is new.
+    /// Whether the authenticator is a replay. It is if a record has the same client, server, time
+    /// and microsecond, unless all such records have a hash of the same kind as `hash`, and none
+    /// equals it.
     pub fn has_seen(&self, authenticator: &Authenticator<'_>, hash: Option<&Hash>) -> bool {
         let Authenticator { client, server, time, microseconds, .. } = *authenticator;
         let key = self.digest((client, server, time, microseconds));
         let Some(tuple) = self.tuples.get(&key) else { return false };
         hash.is_none_or(|hash| {
             let alike = tuple.hashed[hash.kind as usize];
-            // Each extension record supersedes one plain twin, wherever that stands.
+            // Each record with a hash is stored together with a plain copy, so only the plain
+            // records beyond that number are without a hash.
             alike != tuple.hashed.iter().sum::<u32>()
                 || tuple.plain > alike
                 || self.hashes.contains(&self.digest((key, hash)))
@@ -147,7 +151,7 @@ impl Index {
         expired > TOLERATED_EXPIRED.max(self.records / 2)
     }
 
-    /// An extension record and its twin are one entry.
+    /// Lists the entries. An extension record and its plain copy count as one entry.
     pub fn contents(
         mut self,
         locked: &Locked,
@@ -158,7 +162,7 @@ impl Index {
         let mut entries = Vec::new();
         scan(&locked.file, self.header.order, HEADER_BYTES, |record| {
             let Record { time, microseconds, .. } = record;
-            let Some((client, server, hash)) = record.meaning() else {
+            let Some((client, server, hash)) = record.names_and_hash() else {
                 entries.push(Entry::Extension { text: record.second, time });
                 return Ok(());
             };
@@ -193,7 +197,7 @@ impl Index {
         self.end += record.size();
         self.records += 1;
         *self.times.entry(record.time).or_default() += 1;
-        let Some((client, server, hash)) = record.meaning() else {
+        let Some((client, server, hash)) = record.names_and_hash() else {
             self.lost_until =
                 self.lost_until.max((record.second == LOST_TRACK).then_some(record.time));
             return;

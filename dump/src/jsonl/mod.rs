@@ -1,7 +1,7 @@
 //! Records as JSON objects, for editing with tools like jq.
 //!
-//! Nothing is said twice, so no edit can be overruled: a tagged value that has a field of its own
-//! stays in `tl` only as a bare type, which keeps its place.
+//! Each fact appears once, so that a second copy cannot overrule an edit. A tagged value that has a
+//! field of its own appears in `tl` only as a bare type, which marks its place in the list.
 
 mod framing;
 mod read;

@@ -9,7 +9,8 @@ use super::{VERSION, modifier_bytes};
 use crate::{Attributes, Enctype, Octets, Policy, PolicyName, Principal, Timestamp, TlData};
 
 pub(crate) fn write_principal(principal: &Principal, output: &mut Vec<u8>) {
-    // A value gets a field only if that field would give the very same bytes back.
+    // A tagged value gets a field of its own only if reading that field back gives exactly the same
+    // bytes.
     let is_exact = |kind, again: &[u8]| principal.tl(kind) == Some(again);
     let lift_time = |kind, at: Timestamp| {
         Some(at).filter(|&at| at != Timestamp::NEVER && is_exact(kind, &at.0.to_le_bytes()))
@@ -58,7 +59,8 @@ pub(crate) fn write_principal(principal: &Principal, output: &mut Vec<u8>) {
         }
         json.raw("}");
     });
-    // The first value of each lifted type, and what is left of it.
+    // For each type that gets a field of its own: the type, and the data of its first value that
+    // stays in `tl`.
     let mut lifted = [
         password_change.map(|_| (TlData::LAST_PASSWORD_CHANGE, None)),
         unlock.map(|_| (TlData::LAST_ADMIN_UNLOCK, None)),
