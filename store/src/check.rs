@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use crate::lmdb::Order;
 use crate::sums::Sums;
-use crate::tables::{LOG, POLICIES, PRINCIPALS, SCHEMA};
-use crate::{Author, Error, Result, Snapshot, Store, Transaction, file_path};
+use crate::tables::{LOG, SCHEMA};
+use crate::{Author, Error, Result, Snapshot, Store, file_path};
 
 impl Snapshot {
     /// Reads every page and entry, and fails at the first that is damaged. It changes nothing.
@@ -32,7 +32,8 @@ impl Snapshot {
 }
 
 impl Store {
-    /// Checks the whole store, and does the upkeep that needs a sound one.
+    /// Checks the whole store. If it is sound, this also adds the sums if they are unknown, and
+    /// drops kept local state that has expired.
     pub fn check(&self) -> Result<()> {
         let snapshot = self.snapshot()?;
         snapshot.check()?;
@@ -47,16 +48,6 @@ impl Store {
             crate::kept::remove(&mut transaction.writer, &expired)?;
             transaction.commit()?;
         }
-        Ok(())
-    }
-}
-
-impl Transaction<'_> {
-    /// Proves every record, before any is changed, and so learns their sums.
-    pub(crate) fn prove_records(&mut self) -> Result<()> {
-        self.sums = Some(Sums::find(&self.writer.base)?);
-        self.writer.note_walked(&PRINCIPALS);
-        self.writer.note_walked(&POLICIES);
         Ok(())
     }
 }

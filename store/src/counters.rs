@@ -138,10 +138,10 @@ impl CountersFile {
         let inode = fs::metadata(&self.path).map(|metadata| metadata.ino()).ok();
         let current = match held.take().filter(|(_, open)| Some(*open) == inode) {
             Some(current) => Ok(current),
-            None => self
-                .open_file()
-                .and_then(|file| Ok((file.metadata()?.ino(), file)))
-                .map(|(inode, file)| (file, inode)),
+            None => self.open_file().and_then(|file| {
+                let inode = file.metadata()?.ino();
+                Ok((file, inode))
+            }),
         };
         current.and_then(|current| work(&held.insert(current).0)).map_err(Error::file(&self.path))
     }
@@ -225,7 +225,8 @@ impl Scan {
     const CACHED_BLOCKS: u64 = 2048;
 
     pub fn get(&mut self, file: &CountersFile, name: &[u8], row: &RowHeader) -> Result<Current> {
-        let (number, offset) = (index(row) / CELLS_PER_BLOCK, index(row) % CELLS_PER_BLOCK);
+        let number = index(row) / CELLS_PER_BLOCK;
+        let offset = index(row) % CELLS_PER_BLOCK;
         self.blocks.resize(Self::CACHED_BLOCKS as usize, None);
         let block = match &mut self.blocks[(number % Self::CACHED_BLOCKS) as usize] {
             Some((cached, block)) if *cached == number => block,
@@ -241,8 +242,9 @@ impl Scan {
 pub(crate) struct SalvagedCells(Vec<[u32; 7]>);
 
 impl SalvagedCells {
-    /// The store's id may be lost. A CRC is linear, so the id shifts the checksum of every cell by
-    /// the same amount, and the header cell shows by how much.
+    /// Reads the cells that pass their checksum. The checksum includes the store's id, which may be
+    /// lost. But a CRC is linear, so the id changes the checksum of every cell by the same amount,
+    /// and the header cell shows that amount.
     pub fn read(path: &Path) -> Self {
         let bytes = fs::read(path).unwrap_or_default();
         let cells: &[Cell] = bytes.as_chunks().0;

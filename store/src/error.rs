@@ -1,3 +1,5 @@
+//! Every way in which a store operation can fail.
+
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -57,6 +59,8 @@ pub enum Error {
     Io(io::Error),
     #[error("the store failed: {0}")]
     Lmdb(String),
+    #[error("the store failed: it has made 2^32 records; dump it into a new one")]
+    OutOfSlots,
     #[error("this store is a read-only replica; make the change on the primary, {0}")]
     Replica(String),
     #[error(

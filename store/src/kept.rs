@@ -16,7 +16,7 @@ use crate::{Error, Result};
 const PREFIX: &[u8] = b"kept/";
 const KEPT_SECONDS: u32 = 30 * 86400;
 
-/// Whose state it is.
+/// The principal that some kept state belongs to.
 #[derive(Clone, Copy)]
 pub(crate) enum Holder<'a> {
     Name(&'a [u8]),
@@ -26,7 +26,7 @@ pub(crate) enum Holder<'a> {
 
 /// One transaction's view of the kept state.
 pub(crate) struct Kept {
-    /// Nearly always false, and then no put has to look.
+    /// Whether any state is kept. There nearly never is, and then a put need not look for it.
     has_any: bool,
 }
 
@@ -81,7 +81,7 @@ impl Kept {
         if *local == LocalState::default() { Ok(()) } else { self.put(writer, holder, local, None) }
     }
 
-    /// The state that waits for `arriving`, which then no longer waits.
+    /// Removes and gives the state that was kept for the principal `arriving`.
     pub fn take(&self, writer: &mut Writer, arriving: &Replicated) -> Result<Option<LocalState>> {
         if !self.has_any {
             return Ok(None);
@@ -163,8 +163,10 @@ impl Keys {
         Some(Self { version: newest.kvno.into(), checksum: crc32fast::hash(&newest.contents) })
     }
 
-    /// Keys are encrypted with a random confounder, so a new principal never has the same ones. It
-    /// also starts again at version 1, where a new password raises the version.
+    /// Whether `arriving` is the principal that had these keys, and not a new one of the same name.
+    /// It is if it has the same keys, or a higher version after a change of password. A new
+    /// principal starts again at version 1, and its keys always differ, because they are encrypted
+    /// with a random confounder.
     fn belong_to(self, arriving: &Replicated) -> bool {
         let principal = arriving.to_record().ok().and_then(Record::into_principal);
         let keys = principal.as_ref().and_then(Self::of);

@@ -4,12 +4,23 @@
 //! and logs the changes atomically; one runs at a time across all processes. Logins are recorded
 //! with [`Store::record_login`] in a file of their own, which no transaction locks.
 //!
+//! The modules form layers. Several add methods to [`Store`], [`Snapshot`] or [`Transaction`], and
+//! none calls a method that a layer above it adds. From the bottom up:
+//!
+//! 1. `error`, `paths`, `side_file` and `lmdb`: files, whatever they hold.
+//! 2. `row`, `tables`, `role`, `state`, `sums`, `kept`, `log`, `counters` and `files`: what a
+//!    store's files hold.
+//! 3. `store`, and then `snapshot`, `transaction` and `watch`: an open store.
+//! 4. `open`, `backlog`, `load`, `role_change`, `check` and `account`: the basic operations.
+//! 5. `verify`; `salvage` and then `rebuild`; `shared_lockout` and then `lockout`.
+//!
 //! This crate is internal to kreplica; its interface may change with any release.
 
+mod account;
+mod backlog;
 mod check;
 mod counters;
 mod error;
-mod events;
 mod files;
 mod kept;
 mod lmdb;
@@ -17,14 +28,16 @@ mod load;
 mod lockout;
 mod log;
 mod open;
+mod paths;
 mod rebuild;
 mod role;
 mod row;
 mod salvage;
-mod sharing;
+mod shared_lockout;
 mod side_file;
 mod snapshot;
 mod state;
+mod store;
 mod sums;
 mod tables;
 #[cfg(test)]
@@ -33,66 +46,21 @@ mod transaction;
 mod verify;
 mod watch;
 
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError, RwLock};
-
+pub use backlog::Backlog;
 pub use check::{request_check, take_check_request};
 pub use error::{Error, Result};
-pub use events::Cursor;
 pub use lmdb::{Order, exit_on_fault};
 pub use load::{Extent, Guard, LoadOptions, LoadReport};
 pub use lockout::Reach;
-pub use log::Backlog;
+pub use paths::file_path;
+use paths::with_suffix;
 pub use rebuild::Rebuild;
 pub use role::Role;
 pub use salvage::Salvage;
+pub use shared_lockout::Cursor;
 pub use snapshot::Snapshot;
 pub use state::State;
+pub use store::Store;
+pub use tables::MAX_NAME_BYTES;
 pub use transaction::{Author, Outcome, Overwrite, Transaction};
 pub use watch::Watch;
-
-use crate::events::EventsFile;
-use crate::files::Files;
-
-/// The longest name of a principal or policy, in bytes. LMDB's keys allow little more.
-pub const MAX_NAME_BYTES: usize = 1900;
-
-/// An open store. Clones share it; a process can open one store only once at a time.
-///
-/// It does not survive `fork`: the child must drop every clone and open it again.
-#[derive(Clone)]
-pub struct Store(Arc<Opened>);
-
-struct Opened {
-    database_name: PathBuf,
-    /// They change when this process replaces a damaged store.
-    files: RwLock<Arc<Files>>,
-    events: EventsFile,
-}
-
-impl Store {
-    /// The `database_name` that the store was opened by.
-    pub fn database_name(&self) -> &Path {
-        &self.0.database_name
-    }
-
-    /// The store's role and position, as last committed.
-    pub fn state(&self) -> Result<State> {
-        Ok(self.snapshot()?.state().clone())
-    }
-
-    fn files(&self) -> Arc<Files> {
-        self.0.files.read().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-}
-
-/// The path of one of a store's files: `DATABASE_NAME.kreplica` and then `suffix`.
-pub fn file_path(database_name: &Path, suffix: &str) -> PathBuf {
-    with_suffix(&with_suffix(database_name, ".kreplica"), suffix)
-}
-
-fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
-    let mut path = path.as_os_str().to_owned();
-    path.push(suffix);
-    path.into()
-}

@@ -134,7 +134,8 @@ impl Transaction<'_> {
     }
 }
 
-/// Gives the policies that principals name.
+/// Parses the dump and sends its records in batches. Gives the names of the policies that its
+/// principals refer to.
 fn parse(
     reader: &mut Reader<'_>,
     full: &SyncSender<Vec<Staged>>,
@@ -145,7 +146,8 @@ fn parse(
         let mut batch = reusable.try_recv().unwrap_or_default();
         // Buffers that once held a large record are not kept for the whole load.
         batch.retain(|staged| staged.replicated.body().len() + staged.local.tagged.len() < 4096);
-        let (mut count, mut bytes) = (0, 0);
+        let mut count = 0;
+        let mut bytes = 0;
         while count < BATCH_RECORDS && bytes < BATCH_BYTES {
             let Some(record) = reader.next_record()? else { break };
             if count == batch.len() {
@@ -187,16 +189,26 @@ struct Comparison {
     first_new_slot: u32,
     /// A bit for each older slot, set when the dump names its record.
     seen: Vec<u64>,
-    /// For each kind: the greatest stored name, and how many stored records are not yet named.
-    tables: [(Vec<u8>, u64); 2],
+    tables: [TableProgress; 2],
     principals_before: u64,
+}
+
+/// How far the comparison has come with the records of one kind.
+struct TableProgress {
+    /// The greatest stored name.
+    last_name: Vec<u8>,
+    /// How many stored records the dump has not named yet.
+    unnamed: u64,
 }
 
 impl Comparison {
     fn new(transaction: &Transaction<'_>, file: &str, options: LoadOptions) -> Result<Self> {
         let table = |kind| -> Result<_> {
             let last = transaction.writer.last_key(tables::of(kind))?;
-            Ok((last.unwrap_or_default().to_vec(), transaction.count(kind)?))
+            Ok(TableProgress {
+                last_name: last.unwrap_or_default().to_vec(),
+                unnamed: transaction.count(kind)?,
+            })
         };
         let first_new_slot = transaction.state.next_slot;
         Ok(Self {
@@ -219,7 +231,7 @@ impl Comparison {
         let at_line = |cause: &dyn std::fmt::Display| {
             kreplica_dump::Error::at(&self.file, staged.line, cause)
         };
-        let last = &mut self.tables[name.kind() as usize].0;
+        let last = &mut self.tables[name.kind() as usize].last_name;
         let place = if name.as_bytes() > last.as_slice() { Place::Last } else { Place::Anywhere };
         if place == Place::Last {
             name.as_bytes().clone_into(last);
@@ -240,7 +252,7 @@ impl Comparison {
             }
             _ => {
                 self.seen[slot as usize / 64] |= 1 << (slot % 64);
-                let unnamed = &mut self.tables[name.kind() as usize].1;
+                let unnamed = &mut self.tables[name.kind() as usize].unnamed;
                 *unnamed = unnamed.saturating_sub(1);
                 match outcome {
                     Outcome::Changed => self.report.changed += 1,
@@ -251,7 +263,8 @@ impl Comparison {
         Ok(())
     }
 
-    /// `before` is the store as the load found it.
+    /// Fails if the load would remove something that `guard` protects. `before` is the store as the
+    /// load found it.
     fn check(&self, before: &Image, guard: Guard) -> Result<()> {
         let mut lacking = Vec::new();
         if let Some(realm) = snapshot::realm(before)?.filter(|_| guard != Guard::None) {
@@ -264,7 +277,7 @@ impl Comparison {
                 }
             }
         }
-        let unnamed = self.tables[Kind::Principal as usize].1;
+        let unnamed = self.tables[Kind::Principal as usize].unnamed;
         let what = if !lacking.is_empty() {
             lacking.join(" and ")
         } else if guard == Guard::Realm && unnamed * 2 > self.principals_before {
@@ -288,7 +301,7 @@ impl Comparison {
 
     /// Removes the stored records that the dump did not name.
     fn sweep(&mut self, transaction: &mut Transaction<'_>, kind: Kind) -> Result<()> {
-        let unnamed = self.tables[kind as usize].1;
+        let unnamed = self.tables[kind as usize].unnamed;
         if unnamed > 0 {
             let before = transaction.writer.base.clone();
             self.for_each_unnamed(&before, kind, |name| transaction.delete(&name).map(drop))?;

@@ -2,11 +2,11 @@
 //!
 //! If the shared events cannot be read or written, a KDC goes on with its own counters alone.
 
-use kreplica_dump::{Counters, Principal, PrincipalName, Record, Timestamp, TlData};
+use kreplica_dump::{Counters, PrincipalName, Record, Timestamp, TlData};
 use kreplica_iprop::Name;
-use kreplica_lockout::{Account, Attempt, Events, Lock, Mode, Stamp, Switches, View};
+use kreplica_lockout::{Account, Attempt, Lock, Mode, Switches};
 
-use crate::{Author, Overwrite, Result, Role, Snapshot, Store};
+use crate::{Author, Overwrite, Result, Role, Store};
 
 /// How far an unlock reaches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +27,7 @@ impl Store {
     ) -> Result<Option<Lock>> {
         let snapshot = self.snapshot()?;
         let Some(principal) = snapshot.principal(name)? else { return Ok(None) };
-        Ok(match snapshot.view(&principal).unwrap_or_else(alone) {
+        Ok(match snapshot.view_if_readable(&principal) {
             Some(view) => view.check(switches).map(|(lock, _)| lock),
             None => snapshot.account(&principal)?.check(switches, now),
         })
@@ -43,31 +43,17 @@ impl Store {
     ) -> Result<()> {
         let snapshot = self.snapshot()?;
         let Some(principal) = snapshot.principal(name)? else { return Ok(()) };
-        // Each path reads the counters again under its lock, so that no worker's count is lost.
-        let account = match snapshot.view(&principal).unwrap_or_else(alone) {
+        let account = match snapshot.view_if_readable(&principal) {
             Some(view) => {
-                let mut trial = view.clone();
-                trial.audit(attempt, switches);
-                // Most logins have nothing to tell the realm, and so take no lock on its events.
-                if trial.events == view.events {
-                    let audit = |counters| {
-                        View { account: Account { counters, ..view.account }, ..view }
-                            .audit(attempt, switches)
-                    };
-                    return snapshot.update_counters(name, audit).map(drop);
-                }
-                let mut is_counted = false;
-                let shared = self.announce(&snapshot, name, |view| {
-                    is_counted = true;
-                    view.audit(attempt, switches)
-                });
-                if shared.map(Some).unwrap_or_else(alone).is_some() || is_counted {
+                let account = view.account;
+                if snapshot.record_shared_login(name, view, attempt, switches)? {
                     return Ok(());
                 }
-                view.account
+                account
             }
             None => snapshot.account(&principal)?,
         };
+        // The counters are read again under a lock, so that no other process's count is lost.
         snapshot
             .update_counters(name, |counters| {
                 Account { counters, ..account }.audit(attempt, switches, now)
@@ -103,7 +89,7 @@ impl Store {
             transaction.commit()?;
         }
         if state.sharing.mode != Mode::None {
-            self.announce(&self.snapshot()?, name, |view| view.unlock())?;
+            self.snapshot()?.announce(name, |view| view.unlock())?;
         }
         Ok(Some(if is_replica && state.sharing.mode == Mode::None {
             Reach::ThisKdc
@@ -111,101 +97,4 @@ impl Store {
             Reach::Realm
         }))
     }
-
-    /// Tells the realm that an administrator has cleared an account's count, with an unlock or a
-    /// new password. Even if nothing stands against it here, a KDC that is cut off may hold a lock.
-    pub fn announce_clearing(&self, name: &PrincipalName) -> Result<()> {
-        self.announce_unlock_if(name, |view| {
-            view.account.rules.max_failures != 0 || view.has_standing_events()
-        })
-    }
-
-    /// Releases a new principal from whatever stands against an earlier one of its name.
-    pub fn announce_creation(&self, name: &PrincipalName) -> Result<()> {
-        self.announce_unlock_if(name, |view| view.has_standing_events())
-    }
-
-    /// Changes a principal's counters, atomically with respect to every other process, and
-    /// gives the new ones. It adds no log entry and waits for no transaction.
-    pub fn update_counters(
-        &self,
-        name: &PrincipalName,
-        change: impl FnOnce(Counters) -> Counters,
-    ) -> Result<Option<Counters>> {
-        self.snapshot()?.update_counters(name, change)
-    }
-
-    /// Forces recorded logins to disk. Recording one does not wait for that.
-    pub fn sync_counters(&self) -> Result<()> {
-        self.check_in_place().and_then(|()| self.files().counters.sync())
-    }
-
-    fn announce_unlock_if(
-        &self,
-        name: &PrincipalName,
-        is_needed: impl FnOnce(&View<'_>) -> bool,
-    ) -> Result<()> {
-        let snapshot = self.snapshot()?;
-        let Some(mut principal) = snapshot.principal(name)? else { return Ok(()) };
-        // The record's own unlock may be the very one to be announced.
-        principal.tl_data.retain(|value| value.kind != TlData::LAST_ADMIN_UNLOCK);
-        if snapshot.view(&principal)?.as_ref().is_some_and(is_needed) {
-            self.announce(&snapshot, name, |view| view.unlock())?;
-        }
-        Ok(())
-    }
-
-    fn announce(
-        &self,
-        snapshot: &Snapshot,
-        name: &PrincipalName,
-        act: impl FnOnce(&mut View<'_>) -> Counters,
-    ) -> Result<()> {
-        let file = self.events()?;
-        let mut edit = file.edit()?;
-        let events = edit.get(name)?;
-        snapshot.act(&mut edit, name, events, act)?;
-        edit.commit()
-    }
-}
-
-impl Snapshot {
-    /// A principal with the rules of its policy.
-    pub fn account(&self, principal: &Principal) -> Result<Account> {
-        let policy = principal.policy().map(|name| self.policy(&name)).transpose()?.flatten();
-        Ok(Account::new(principal, policy.as_ref()))
-    }
-
-    /// The same with what the realm has shared, unless the mode is `none`.
-    pub fn view(&self, principal: &Principal) -> Result<Option<View<'_>>> {
-        if self.state().sharing.mode == Mode::None {
-            return Ok(None);
-        }
-        self.view_with(principal, self.store.events()?.get(&principal.name)?).map(Some)
-    }
-
-    pub(crate) fn view_with(&self, principal: &Principal, events: Events) -> Result<View<'_>> {
-        Ok(View {
-            sharing: &self.state().sharing,
-            account: self.account(principal)?,
-            events,
-            local_now: Stamp::local_now(),
-        })
-    }
-
-    pub(crate) fn update_counters(
-        &self,
-        name: &PrincipalName,
-        change: impl FnOnce(Counters) -> Counters,
-    ) -> Result<Option<Counters>> {
-        let header = self.row_header(name)?;
-        header
-            .map(|header| self.files.counters.update(name.as_bytes(), &header, change))
-            .transpose()
-    }
-}
-
-fn alone<T>(error: crate::Error) -> Option<T> {
-    tracing::warn!("cannot use shared lockout, so this KDC counts alone: {error}");
-    None
 }

@@ -5,7 +5,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use kreplica_dump::{Position, Record, Serial};
 use kreplica_iprop::{LocalState, Name};
@@ -14,11 +14,12 @@ use crate::counters::CountersFile;
 use crate::files::Files;
 use crate::kept::Holder;
 use crate::lmdb::{Place, WriteTurn};
+use crate::paths::{absolute, with_suffix};
 use crate::side_file::{self, Owner};
 use crate::tables::META;
 use crate::{Author, Error, Result, Role, Salvage, State, Store, Transaction, file_path};
 
-/// What the name of a store that is being built has after `database_name`, before a number.
+/// A store that is being built is named `database_name`, this suffix, and a number.
 const UNFINISHED: &str = ".kreplica-new-";
 
 /// A new store that will take the place of a damaged one. Dropping it changes nothing.
@@ -36,10 +37,10 @@ pub struct Rebuild {
 struct Unfinished(PathBuf);
 
 impl Rebuild {
-    /// Starts a store with no records. Those that a replica then gets from its upstream, or that a
-    /// load is told to keep the local state of, get the local state that they had.
+    /// Starts a store with no records. Each principal gets its salvaged local state back when it
+    /// arrives from the upstream, or in a load that keeps local state.
     pub fn begin(database_name: &Path) -> Result<Self> {
-        let database_name = crate::open::absolute(database_name)?;
+        let database_name = absolute(database_name)?;
         let path = file_path(&database_name, "");
         let turn = WriteTurn::wait(&path)?;
         turn.announce_replacement()?;
@@ -52,7 +53,7 @@ impl Rebuild {
         let resolved = path.canonicalize().map_err(Error::file(&path))?;
         let unfinished = Unfinished(resolved.with_extension(""));
         unfinished.remove_files();
-        let new_name = crate::with_suffix(&unfinished.0, &format!("{UNFINISHED}{:x}", state.id));
+        let new_name = with_suffix(&unfinished.0, &format!("{UNFINISHED}{:x}", state.id));
         let files = Files::open_or_create(&new_name, &state, Some(owner))?;
         let new = Store::new(new_name, files);
         keep_local_state(new.begin(Author::Local)?, salvage)?;
@@ -80,7 +81,7 @@ impl Rebuild {
     /// goes on with the new one.
     pub fn finish_under(self, open: &Store) -> Result<PathBuf> {
         let (files, aside) = self.move_into_place()?;
-        *open.0.files.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(files);
+        open.replace_files(files);
         Ok(aside)
     }
 
@@ -103,7 +104,8 @@ impl Rebuild {
         let mut database = database.ok_or_else(|| Error::AlreadyOpen(path.clone()))?;
         let aside = side_file::aside(&path.canonicalize().map_err(Error::file(&path))?);
         database.take_place_of(&path, &aside)?;
-        // Its cells are of the old store's slots, and what they held is in the new store.
+        // The old counters file refers to the old store's slots, and its counts have been copied
+        // into the new store.
         let counters_path = file_path(&self.database_name, "-counters");
         let _ = fs::remove_file(&counters_path);
         let counters = CountersFile::open(counters_path, state.id, database.owner()?)?;
@@ -149,7 +151,7 @@ fn keep_local_state(mut transaction: Transaction<'_>, mut salvage: Salvage) -> R
 
 impl Unfinished {
     fn remove_files(&self) {
-        let start = crate::with_suffix(&self.0, UNFINISHED);
+        let start = with_suffix(&self.0, UNFINISHED);
         let start = start.as_os_str().as_encoded_bytes();
         let entries = self.0.parent().and_then(|folder| folder.read_dir().ok());
         for path in entries.into_iter().flatten().flatten().map(|entry| entry.path()) {

@@ -22,7 +22,8 @@ pub(crate) struct Row<'a> {
 }
 
 impl<'a> Row<'a> {
-    /// `value` has passed its checksum already, as everything has that a table gives out.
+    /// Splits a stored value into its parts. The checksum is not checked here, because the tables
+    /// check every value that they give out.
     pub fn decode(name: &[u8], value: &'a [u8]) -> Result<Self> {
         let too_short = || Error::damaged(format_args!("{} is too short", Escaped(name)));
         let (header, rest) = without_seal(value).split_first_chunk::<24>().ok_or_else(too_short)?;

@@ -32,15 +32,15 @@ pub struct Salvage {
 
 struct Found {
     value: Vec<u8>,
-    /// Of two copies of a record, the one that is greater in this is saved.
+    /// If two copies of a record are found, the one with the higher rank is saved.
     rank: (Certainty, Timestamp),
 }
 
 impl Salvage {
     /// Searches the store at `database_name`, which this process must not have open.
     pub fn of(database_name: &Path) -> Result<Self> {
-        // A snapshot keeps writers from reusing pages meanwhile. If there can be none, there can
-        // be no writer either.
+        // A snapshot keeps writers from reusing pages during the search. If the store is too
+        // damaged for a snapshot, it is too damaged for a writer as well.
         let mut pin = None;
         let snapshot = Store::open(database_name).and_then(|store| store.snapshot());
         let first_damage = match snapshot.and_then(|snapshot| pin.insert(snapshot).check()) {
@@ -55,7 +55,8 @@ impl Salvage {
         Ok(salvage)
     }
 
-    /// The caller keeps writers from reusing pages.
+    /// Searches the file for sound entries. The caller must keep writers from reusing pages
+    /// meanwhile.
     pub(crate) fn search(database_name: &Path) -> Result<Self> {
         let path = file_path(database_name, "");
         let remains = Remains::survey(File::open(&path).map_err(Error::file(&path))?, &SCHEMA)?;

@@ -1,3 +1,5 @@
+//! Reading records.
+
 use std::io::Write;
 use std::sync::Arc;
 
@@ -24,11 +26,16 @@ pub struct Snapshot {
 }
 
 impl Store {
-    /// The state as last committed.
+    /// A view of the store as it was last committed.
     pub fn snapshot(&self) -> Result<Snapshot> {
         let files = self.files();
         let reader = files.database.read()?;
         Ok(Snapshot { state: State::read(&reader.image)?, reader, files, store: self.clone() })
+    }
+
+    /// The store's role and position, as last committed.
+    pub fn state(&self) -> Result<State> {
+        Ok(self.snapshot()?.state().clone())
     }
 }
 

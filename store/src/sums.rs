@@ -3,8 +3,8 @@
 //! A disk that loses a write leaves an older page in its place, which is sound in itself. Only a
 //! sum over all the records shows that.
 //!
-//! The sums name the commit that wrote them. A writer that does not know of them leaves them
-//! behind, and they then count as unknown until a whole walk finds them again.
+//! The sums record the commit that wrote them. A release that does not know of them commits without
+//! updating them. They then count as unknown until a walk of all records finds them again.
 
 use kreplica_iprop::Kind;
 use prost::Message;

@@ -9,6 +9,9 @@ use crate::lmdb::{Image, Schema, Table};
 use crate::row::is_sealed;
 use crate::{Error, Result};
 
+/// The longest name of a principal or policy, in bytes. LMDB's keys allow little more.
+pub const MAX_NAME_BYTES: usize = 1900;
+
 pub(crate) const FORMAT_VERSION: u32 = 1;
 const FORMAT_KEY: &[u8] = b"format";
 

@@ -1,3 +1,5 @@
+//! Changing records.
+
 use std::marker::PhantomData;
 use std::sync::Arc;
 
@@ -11,7 +13,7 @@ use crate::lmdb::{Place, Writer};
 use crate::log::LogWriter;
 use crate::row::{Row, RowHeader, seal_of};
 use crate::sums::Sums;
-use crate::tables::{self, META};
+use crate::tables::{self, META, POLICIES, PRINCIPALS};
 use crate::{Error, MAX_NAME_BYTES, Result, Role, State, Store};
 
 /// Changes that commit together with their log entries, or not at all if it is dropped.
@@ -22,7 +24,8 @@ pub struct Transaction<'s> {
     pub(crate) files: Arc<Files>,
     pub(crate) state: State,
     pub(crate) log: LogWriter,
-    /// `None` while they are not known, until a whole walk has found them.
+    /// The sums of the records' checksums. They are `None` while unknown, until a walk of all
+    /// records has found them.
     pub(crate) sums: Option<Sums>,
     pub(crate) kept: Kept,
     original: (State, Option<Sums>),
@@ -82,7 +85,7 @@ pub enum Outcome {
     Changed,
     /// Only its local state changed, so nothing was logged.
     ChangedLocally,
-    /// It was stored just so already.
+    /// The store had exactly this record already.
     Unchanged,
 }
 
@@ -140,8 +143,8 @@ impl Transaction<'_> {
 
     /// Adds or replaces a record, and logs it if its replicated part changes.
     pub fn put(&mut self, record: &Record, overwrite: Overwrite) -> Result<Outcome> {
-        let (replicated, mut local) =
-            (Replicated::of(record).map_err(Error::Unfit)?, LocalState::default());
+        let replicated = Replicated::of(record).map_err(Error::Unfit)?;
+        let mut local = LocalState::default();
         local.assign(record);
         Ok(self.put_parts(&replicated, &local, overwrite, Place::Anywhere)?.0)
     }
@@ -179,7 +182,8 @@ impl Transaction<'_> {
     /// Notes where in a stock primary's log the store will stand, and so where the changes
     /// that follow come from.
     pub fn set_mit_position(&mut self, position: Position) {
-        (self.state.mit_position, self.log.mit_position) = (Some(position), Some(position));
+        self.state.mit_position = Some(position);
+        self.log.mit_position = Some(position);
     }
 
     /// Notes that this transaction is a full resync from a dump of `format`.
@@ -209,6 +213,15 @@ impl Transaction<'_> {
         Ok(self.state)
     }
 
+    /// Checks every record and adds up their checksums. No record may have been changed before
+    /// this.
+    pub(crate) fn prove_records(&mut self) -> Result<()> {
+        self.sums = Some(Sums::find(&self.writer.base)?);
+        self.writer.note_walked(&PRINCIPALS);
+        self.writer.note_walked(&POLICIES);
+        Ok(())
+    }
+
     /// As [`Self::put`], for a record that is split already. It also gives the record's slot.
     pub(crate) fn put_parts(
         &mut self,
@@ -232,7 +245,8 @@ impl Transaction<'_> {
         overwrite: Overwrite,
         place: Place,
     ) -> Result<Written> {
-        let (kind, name) = (replicated.name().kind(), replicated.name().as_bytes());
+        let kind = replicated.name().kind();
+        let name = replicated.name().as_bytes();
         if name.len() > MAX_NAME_BYTES {
             let start = Escaped(&name[..60]).to_string();
             return Err(Error::NameTooLong { start, length: name.len() });
@@ -267,9 +281,7 @@ impl Transaction<'_> {
             Some(old) => old.header,
             None => {
                 let slot = self.state.next_slot;
-                let used_up =
-                    || Error::Lmdb("it has made 2^32 records; dump it into a new one".into());
-                self.state.next_slot = slot.checked_add(1).ok_or_else(used_up)?;
+                self.state.next_slot = slot.checked_add(1).ok_or(Error::OutOfSlots)?;
                 let baseline = overwrite.counters(Counters::default(), local.counters);
                 RowHeader { slot, generation: 0, baseline }
             }

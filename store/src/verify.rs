@@ -28,7 +28,8 @@ impl Snapshot {
     /// The records that were changed after `position`. `None` if the log does not reach back to
     /// it, or they are too many to hold.
     pub fn names_changed_after(&self, mut position: Position) -> Result<Option<BTreeSet<Name>>> {
-        let (mut names, mut bytes) = (BTreeSet::new(), 0);
+        let mut names = BTreeSet::new();
+        let mut bytes = 0;
         while bytes < MAX_NAMES_BYTES {
             let Backlog::Updates(updates) = self.updates_after(position, 1 << 20)? else { break };
             let Some(last) = updates.last() else { return Ok(Some(names)) };

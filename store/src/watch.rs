@@ -48,7 +48,8 @@ impl Watch {
         if poll(&mut [PollFd::new(notices, PollFlags::IN)], timeout.as_ref()) == Ok(1) {
             let _ = rustix::io::read(notices, &mut [0; 4096]);
         } else {
-            // The silence may be that of a file that has been replaced. Then this watches the new one.
+            // The file may have been replaced, which would explain the silence. If so, this starts
+            // watching the new file.
             let _ = inotify::add_watch(notices, &self.path, WatchFlags::CLOSE_WRITE);
         }
     }

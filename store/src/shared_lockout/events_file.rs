@@ -5,7 +5,7 @@
 //! what lies after its cursor, so a flood of changes to one account is sent, and kept, once.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use kreplica_dump::{PrincipalName, Timestamp};
 use kreplica_iprop::shared_lockout::proto;
@@ -16,8 +16,10 @@ use crate::lmdb::{Database, IfAbsent, Image, Order, Place, Schema, Table, Writer
 use crate::row::{seal, unseal};
 use crate::side_file::{self, Owner};
 use crate::tables::{check_format, format_entry};
-use crate::{Error, MAX_NAME_BYTES, Result};
+use crate::{Error, MAX_NAME_BYTES, Result, Store, file_path};
 
+/// The most accounts in one transaction, which a failed login may have to wait for.
+pub(super) const BATCH: usize = 256;
 const FORMAT_VERSION: u32 = 1;
 
 // An entry that fails its checksum is passed over here, so the tables need not check them.
@@ -31,59 +33,40 @@ static SCHEMA: Schema = [&META, &ACCOUNTS, &CHANGES, &UNLOCKS];
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Cursor(u64);
 
-/// Opened on first use, which for a KDC in mode `none` is never.
-pub(crate) struct EventsFile {
-    path: PathBuf,
-    open: Mutex<Option<Opened>>,
-}
-
-#[derive(Clone)]
-pub(crate) struct Opened(Arc<Database>);
+/// The file is opened on first use, which for a KDC in mode `none` is never.
+pub(super) struct EventsFile(Arc<Database>);
 
 /// Changes to the file, which exclude every other process's until they end.
-pub(crate) struct Edit<'a> {
-    file: &'a Opened,
+pub(super) struct Edit<'a> {
+    file: &'a EventsFile,
     writer: Writer,
 }
 
 impl EventsFile {
-    pub fn new(path: PathBuf) -> Self {
-        Self { path, open: Mutex::new(None) }
+    pub fn path(store: &Store) -> PathBuf {
+        file_path(store.database_name(), "-lockout")
     }
 
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
-    /// The file that is at the path now. A new one is made for `owner`.
-    pub fn current(&self, owner: impl FnOnce() -> Result<Owner>) -> Result<Opened> {
-        let mut held = self.open.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(opened) = held.take().filter(|opened| opened.0.check_usable().is_ok()) {
-            return Ok(held.insert(opened).clone());
+    /// The file that is at the path now. If it is absent or damaged, a new one is made.
+    pub fn of(store: &Store) -> Result<Self> {
+        let mut held = store.events_database();
+        if let Some(database) = held.take().filter(|database| database.check_usable().is_ok()) {
+            return Ok(Self(held.insert(database).clone()));
         }
-        let owner = owner()?;
-        let opened = match Opened::new(&self.path, owner) {
+        let path = Self::path(store);
+        let owner = store.files().database.owner()?;
+        let file = match Self::open(&path, owner) {
             Err(Error::Damaged(cause)) => {
-                tracing::warn!("{}", set_aside(&self.path, cause));
-                Opened::new(&self.path, owner)?
+                tracing::warn!("{}", set_aside(&path, cause));
+                Self::open(&path, owner)?
             }
             opened => opened?,
         };
-        Ok(held.insert(opened).clone())
+        *held = Some(file.0.clone());
+        Ok(file)
     }
-}
 
-/// Nothing is lost with a damaged file: the other hosts send what they know when they next connect.
-fn set_aside(path: &Path, cause: String) -> Error {
-    let aside = side_file::aside(path);
-    match std::fs::rename(path, &aside) {
-        Ok(()) => Error::SetAside { path: path.into(), cause, aside },
-        Err(error) => Error::file(path)(error),
-    }
-}
-
-impl Opened {
-    fn new(path: &Path, owner: Owner) -> Result<Self> {
+    fn open(path: &Path, owner: Owner) -> Result<Self> {
         let first_entries = [format_entry(FORMAT_VERSION)];
         let if_absent = IfAbsent::Create(&first_entries, Some(owner));
         let database = Arc::new(Database::open(path, &SCHEMA, if_absent)?);
@@ -159,7 +142,7 @@ impl Edit<'_> {
         Ok(self.file.unless_damaged(entry)?.unwrap_or_default().1)
     }
 
-    /// No events removes the entry.
+    /// Stores an account's events. If there are none, its entry is removed.
     pub fn set(&mut self, name: &PrincipalName, events: &Events) -> Result<()> {
         let written = self.write(name, events);
         self.file.unless_damaged(written)
@@ -172,7 +155,8 @@ impl Edit<'_> {
         Ok(bytes.map(u32::from_be_bytes).map(Timestamp))
     }
 
-    /// It is kept for as long as the account's entry.
+    /// Notes the time of unlock that the principal's record holds. The note is removed with the
+    /// account's entry.
     pub fn set_seen_unlock(&mut self, name: &PrincipalName, time: Timestamp) -> Result<()> {
         let mut value = time.0.to_be_bytes().to_vec();
         seal(name.as_bytes(), &mut value);
@@ -201,7 +185,8 @@ impl Edit<'_> {
         if old.unwrap_or_default() == *events || key.len() > MAX_NAME_BYTES {
             return Ok(());
         }
-        // Starting from the clock keeps a cursor good even if the file is replaced under it.
+        // Sequence numbers follow the clock, so that a reader's cursor stays valid even if the file
+        // is replaced.
         let last = self.writer.last_key(&CHANGES)?.and_then(|sequence| sequence.try_into().ok());
         let after_last = last.map_or(0, u64::from_be_bytes).saturating_add(1);
         let sequence = Stamp::local_now().0.max(after_last).to_be_bytes();
@@ -217,5 +202,15 @@ impl Edit<'_> {
         seal(key, &mut value);
         self.writer.put(&ACCOUNTS, key, &value, Place::Anywhere)?;
         self.writer.put(&CHANGES, &sequence, key, Place::Anywhere)
+    }
+}
+
+/// Renames a damaged file, and gives the error that says so. Nothing is lost, because the other
+/// hosts send what they know when they next connect.
+fn set_aside(path: &Path, cause: String) -> Error {
+    let aside = side_file::aside(path);
+    match std::fs::rename(path, &aside) {
+        Ok(()) => Error::SetAside { path: path.into(), cause, aside },
+        Err(error) => Error::file(path)(error),
     }
 }

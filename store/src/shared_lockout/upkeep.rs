@@ -1,14 +1,13 @@
-//! Shared lockout on the store: the mode, and the events that come and go over the links.
+//! Work on the events of all accounts: after a change of mode, place or clock, and as they age.
 
-use kreplica_dump::{Counters, PrincipalName};
-use kreplica_lockout::{Events, Mode, Origin, Sharing, Stamp, View};
+use kreplica_dump::PrincipalName;
+use kreplica_lockout::{Events, Mode, Origin, Sharing, Stamp};
 
-use crate::events::{Cursor, Edit};
-use crate::{Author, Error, Result, Role, Snapshot, Store, Watch};
+use super::events_file::{BATCH, Cursor, Edit, EventsFile};
+use crate::{Author, Error, Result, Role, Snapshot, Store};
 
-/// The most accounts in one transaction, which a failed login may have to wait for.
-const BATCH: usize = 256;
-/// How long, in microseconds, events that no longer count are kept to outrank late ones.
+/// How long events that no longer count are kept, in microseconds. Until then they overrule older
+/// events that arrive late.
 const KEPT: i64 = 30 * 86_400 * 1_000_000;
 /// How long events wait for a principal that has not arrived.
 const KEPT_WITHOUT_PRINCIPAL: i64 = 3600 * 1_000_000;
@@ -32,7 +31,7 @@ impl Store {
         })
     }
 
-    /// Changes this host's part, and brings the events into line with its mode, place and clock.
+    /// Changes this host's mode, place or clock offset, and adjusts the stored events to match.
     pub fn change_sharing(&self, change: impl Fn(&mut Sharing)) -> Result<()> {
         let old = self.state()?.sharing;
         let mut new = old.clone();
@@ -44,7 +43,7 @@ impl Store {
             // Counts that were never meant to be added up could lock an account at once.
             self.visit_events(|snapshot, edit, name| {
                 let events = edit.get(name)?;
-                snapshot.act(edit, name, events, |view| view.reset())
+                snapshot.change_account(edit, name, events, |view| view.reset())
             })?;
         }
         let mut transaction = self.begin(Author::Local)?;
@@ -65,36 +64,8 @@ impl Store {
     pub fn announce_recorded_unlocks(&self) -> Result<()> {
         self.visit_events(|snapshot, edit, name| {
             let events = edit.get(name)?;
-            snapshot.act(edit, name, events, |view| view.settled_counters())
+            snapshot.change_account(edit, name, events, |view| view.settled_counters())
         })
-    }
-
-    /// Starts watching for changes to the events by any process.
-    pub fn watch_events(&self) -> Result<Watch> {
-        self.events().map(|_| Watch::new(self.0.events.path()))
-    }
-
-    /// Some of the accounts whose events changed after `cursor`, which moves past them.
-    pub fn changed_events(
-        &self,
-        cursor: &mut Cursor,
-        most: usize,
-    ) -> Result<Vec<(PrincipalName, Events)>> {
-        self.events()?.changes_after(cursor, most)
-    }
-
-    /// Takes in events from another host, and clears the counts that they outdate.
-    pub fn merge_events(&self, accounts: &[(PrincipalName, Events)]) -> Result<()> {
-        let file = self.events()?;
-        for batch in accounts.chunks(BATCH) {
-            let (mut edit, snapshot) = (file.edit()?, self.snapshot()?);
-            for (name, news) in batch {
-                let merged = edit.get(name)?.iter().chain(news.iter()).cloned().collect();
-                snapshot.act(&mut edit, name, merged, |view| view.settled_counters())?;
-            }
-            edit.commit()?;
-        }
-        Ok(())
     }
 
     /// Drops the events of principals that are gone, and old ones that no longer count.
@@ -124,16 +95,18 @@ impl Store {
         })
     }
 
-    /// A changed account moves to the end of the changes and is met again, so `visit` must then
-    /// leave it as it is.
+    /// Calls `visit` for every account that has events. An account that `visit` changes moves to
+    /// the end of the list and is visited again, and `visit` must not change it a second time.
     fn visit_events(
         &self,
         visit: impl Fn(&Snapshot, &mut Edit<'_>, &PrincipalName) -> Result<()>,
     ) -> Result<()> {
-        let (file, mut cursor) = (self.events()?, Cursor::default());
+        let file = EventsFile::of(self)?;
+        let mut cursor = Cursor::default();
         loop {
             let batch = file.changes_after(&mut cursor, BATCH)?;
-            let (mut edit, snapshot) = (file.edit()?, self.snapshot()?);
+            let mut edit = file.edit()?;
+            let snapshot = self.snapshot()?;
             for (name, _) in &batch {
                 visit(&snapshot, &mut edit, name)?;
             }
@@ -142,33 +115,5 @@ impl Store {
                 return Ok(());
             }
         }
-    }
-}
-
-impl Snapshot {
-    /// Changes an account's events and this KDC's counters together. `edit` keeps others out.
-    pub(crate) fn act(
-        &self,
-        edit: &mut Edit<'_>,
-        name: &PrincipalName,
-        events: Events,
-        act: impl FnOnce(&mut View<'_>) -> Counters,
-    ) -> Result<()> {
-        let Some(principal) = self.principal(name)? else { return edit.set(name, &events) };
-        let mut view = self.view_with(&principal, events)?;
-        let follows_stock = self.state().mit_position.is_some();
-        let seen = if follows_stock { edit.seen_unlock(name)? } else { None };
-        if follows_stock {
-            view.announce_recorded_unlock(seen);
-        }
-        self.update_counters(name, |counters| {
-            view.account.counters = counters;
-            act(&mut view)
-        })?;
-        let recorded = view.account.last_admin_unlock;
-        if follows_stock && seen != Some(recorded) && view.events != Events::default() {
-            edit.set_seen_unlock(name, recorded)?;
-        }
-        edit.set(name, &view.events)
     }
 }

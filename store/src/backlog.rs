@@ -1,0 +1,48 @@
+//! Reading the update log, to bring a replica up to date.
+
+use kreplica_dump::{Position, Serial};
+use kreplica_iprop::{ResyncReason, Update, proto};
+
+use crate::log::{decode, missing_entry};
+use crate::tables::LOG;
+use crate::{Error, Result, Snapshot};
+
+/// What the log has for a replica at some position.
+#[derive(Debug)]
+pub enum Backlog {
+    /// The next updates, or none if it is up to date.
+    Updates(Vec<Update>),
+    /// Only a full resync can bring it up to date.
+    Resync(ResyncReason),
+}
+
+impl Snapshot {
+    /// The updates after `position`, stopping once they come to `max_bytes`.
+    pub fn updates_after(&self, position: Position, max_bytes: usize) -> Result<Backlog> {
+        let history = self.state().history;
+        let logged = self.entry(position.serial)?.and_then(|(entry, _)| entry.position);
+        if let Err(reason) = history.check(position, logged.map(Position::from)) {
+            return Ok(Backlog::Resync(reason));
+        }
+        let mut updates = Vec::new();
+        let mut bytes = 0;
+        let mut serial = position.serial;
+        while serial < history.head.serial && bytes < max_bytes {
+            serial.0 += 1;
+            let (entry, size) = self.entry(serial)?.ok_or_else(missing_entry)?;
+            bytes += size as usize;
+            updates.push(entry.try_into().map_err(Error::damaged)?);
+        }
+        Ok(Backlog::Updates(updates))
+    }
+
+    /// The entry with a serial, if the log still has it.
+    pub fn update(&self, serial: Serial) -> Result<Option<Update>> {
+        let entry = self.entry(serial)?;
+        entry.map(|(entry, _)| entry.try_into().map_err(Error::damaged)).transpose()
+    }
+
+    fn entry(&self, serial: Serial) -> Result<Option<(proto::Update, u64)>> {
+        self.image().get(&LOG, &serial.0.to_be_bytes(), decode)
+    }
+}
