@@ -62,14 +62,8 @@ impl Database {
     }
 }
 
-/// Makes a `database_name` absolute and resolves its folder, so that two names can be compared. No
-/// file has that name, so the name itself cannot be resolved.
 fn resolved(name: &Path) -> PathBuf {
-    let real = || {
-        let name = std::path::absolute(name).ok()?;
-        Some(name.parent()?.canonicalize().ok()?.join(name.file_name()?))
-    };
-    real().unwrap_or_else(|| name.into())
+    kreplica_store::canonical_name(name).unwrap_or_else(|_| name.into())
 }
 
 /// A name from the command line. Without a realm, it is in the realm of the store's master key.

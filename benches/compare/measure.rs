@@ -38,7 +38,7 @@ pub fn cost(host: &Host, run: Run) -> Cost {
     Cost { time, heap_mib: heap_kib.div_ceil(1024) }
 }
 
-/// The middle one of three runs.
+/// The median of three runs.
 pub fn median_cost(run: impl FnMut(usize) -> Cost) -> Cost {
     let mut runs: Vec<_> = (0..3).map(run).collect();
     runs.sort_by_key(|run| run.time);

@@ -12,7 +12,8 @@ const TIMED: u32 = 20_000;
 
 pub fn run(bench: &Bench) {
     for (name, format) in [("version 1", Format::Version1), ("file2", Format::File2)] {
-        // Syncing would hide the cost that grows behind one that does not.
+        // The cache is not synced, because the fixed cost of a sync would hide the cost that grows
+        // with the cache.
         let mut cache = Cache::new(bench.lab.path(name), format, None, Durability::Written);
         let now = Timestamp::now();
         let mut stored = 0u32;

@@ -66,7 +66,8 @@ pub fn tenfold(bench: &Bench) {
     }
 }
 
-/// A round that found the last one's store would time a load that changes nothing.
+/// Removes a host's store between rounds. Otherwise the next round would time a load that changes
+/// nothing.
 fn remove_store(host: &Host) {
     if host.path("principal.kreplica").exists() {
         Store::destroy(&host.database).unwrap();

@@ -68,7 +68,8 @@ pub fn run(bench: &Bench) {
     hosts.iter().for_each(discard);
 }
 
-/// From the start of recording the failure that locks, until both other stores refuse the account.
+/// The times from recording the failure that locks an account until both other stores refuse that
+/// account.
 fn spread(hosts: &[Host; 3]) -> Vec<Duration> {
     let stores = hosts.each_ref().map(|host| Store::open(&host.database).unwrap());
     let name = "target@EXAMPLE.COM".parse().unwrap();

@@ -9,7 +9,7 @@ use kreplica_iprop::mit::kprop::{self, GREETING, MAX_FRAME_BYTES};
 use libfuzzer_sys::fuzz_target;
 
 fuzz_target!(init: write_seeds("kprop", seeds()), |stream: &[u8]| {
-    // The low limit is one that an input can pass, and the high one believes any length.
+    // An input can exceed the lowest limit, and the highest limit accepts any length.
     for limit in [64, MAX_FRAME_BYTES, usize::MAX] {
         let messages = read_all(stream, limit);
         let (early, late) = stream.split_at(stream.len() / 2);

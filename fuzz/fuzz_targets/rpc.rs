@@ -10,7 +10,7 @@ use kreplica_iprop::mit::{self, MitUpdate, Procedure, Status, UpdatesReply};
 use libfuzzer_sys::fuzz_target;
 
 const XID: u32 = 7;
-/// Low enough for an input to pass it.
+/// The limit is low, so that an input can exceed it.
 const LIMIT: usize = 1024;
 
 fuzz_target!(init: write_seeds("rpc", seeds()), |bytes: &[u8]| {

@@ -231,13 +231,8 @@ pub fn unsupported(argument: &[u8]) -> Failure {
     Failure::invalid(format_args!("the kreplica module has no argument \"{}\"", Escaped(argument)))
 }
 
-/// Makes a `database_name` absolute and resolves its folder, so that each store has one name, even
-/// after a daemon changes its directory.
+/// Each store gets one name, which stays right after a daemon changes its directory.
 fn resolve(name: &Path) -> Result<PathBuf> {
-    let resolved =
-        std::path::absolute(name).and_then(|path| match (path.parent(), path.file_name()) {
-            (Some(folder), Some(file)) => Ok(folder.canonicalize()?.join(file)),
-            _ => Err(std::io::ErrorKind::IsADirectory.into()),
-        });
-    resolved.map_err(|cause| Failure::DatabaseName { path: name.into(), cause })
+    kreplica_store::canonical_name(name)
+        .map_err(|cause| Failure::DatabaseName { path: name.into(), cause })
 }

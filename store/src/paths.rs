@@ -1,5 +1,6 @@
 //! The names of a store's files.
 
+use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::{Error, Result};
@@ -7,6 +8,16 @@ use crate::{Error, Result};
 /// The path of one of a store's files: `DATABASE_NAME.kreplica` and then `suffix`.
 pub fn file_path(database_name: &Path, suffix: &str) -> PathBuf {
     with_suffix(&with_suffix(database_name, ".kreplica"), suffix)
+}
+
+/// Makes a `database_name` absolute and resolves the links in its folder, so that two names of one
+/// store are equal. No file has that name, so the name itself cannot be resolved.
+pub fn canonical_name(database_name: &Path) -> io::Result<PathBuf> {
+    let path = std::path::absolute(database_name)?;
+    match (path.parent(), path.file_name()) {
+        (Some(folder), Some(file)) => Ok(folder.canonicalize()?.join(file)),
+        _ => Err(io::ErrorKind::IsADirectory.into()),
+    }
 }
 
 pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
