@@ -2,7 +2,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::Allow;
+use crate::access::Allow;
 
 /// What a daemon does.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -30,14 +30,28 @@ pub struct Config {
 #[allow(clippy::large_enum_variant, reason = "a daemon has only one")]
 pub enum Upstream {
     /// Another kreplica daemon.
-    Native {
-        /// `HOST:PORT`.
-        address: String,
-        /// The name that its certificate must have, if that is not `HOST`.
-        name: Option<String>,
-    },
+    Native(NativeUpstream),
     /// A host that speaks MIT's protocols.
     Mit(MitUpstream),
+}
+
+impl Upstream {
+    /// The upstream as messages name it.
+    pub(crate) fn name(&self) -> &str {
+        match self {
+            Self::Native(upstream) => &upstream.address,
+            Self::Mit(settings) => settings.primary_name(),
+        }
+    }
+}
+
+/// Where another kreplica daemon listens.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NativeUpstream {
+    /// `HOST:PORT`.
+    pub address: String,
+    /// The name that its certificate must have, if that is not `HOST`.
+    pub name: Option<String>,
 }
 
 /// A primary that pushes with kprop, and perhaps answers iprop.

@@ -4,31 +4,40 @@
 
 use std::io::Write;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
-use crate::daemon::Shared;
 use crate::folder::Folder;
-use crate::status::Status;
-use crate::verify::{self, Repair};
+use crate::ledger::ThisHost;
+use crate::tasks::Tasks;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
     Status,
-    OwnLedger,
+    #[serde(rename = "OwnLedger")]
+    Ledger,
     Verify(Repair),
+}
+
+/// Whether a verification puts right what differs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Repair {
+    /// It is only named.
+    No,
+    /// It is replaced with the upstream's.
+    Yes,
 }
 
 impl Request {
     fn patience(&self) -> Option<Duration> {
         match self {
-            Self::Status | Self::OwnLedger => Some(Duration::from_secs(3)),
+            Self::Status | Self::Ledger => Some(Duration::from_secs(3)),
             Self::Verify(_) => None,
         }
     }
@@ -47,6 +56,12 @@ pub(crate) fn ask<T: DeserializeOwned>(database_name: &Path, request: &Request) 
     answer.map_err(|message| anyhow!(message))
 }
 
+/// What the ledger says of this host, from the daemon or else from the ledger's file.
+pub(crate) fn read_ledger(database_name: &Path) -> ThisHost {
+    let from_file = || Folder::of(database_name).read_ledger().unwrap_or_default().this_host;
+    ask(database_name, &Request::Ledger).unwrap_or_else(|_| from_file())
+}
+
 /// The caller holds the folder's lock, so a socket that is there is a dead daemon's.
 pub(crate) fn bind(folder: &Folder) -> Result<UnixListener> {
     let bound = folder.with_socket_path(|path| {
@@ -56,10 +71,15 @@ pub(crate) fn bind(folder: &Folder) -> Result<UnixListener> {
     bound.context("cannot make the control socket")
 }
 
-pub(crate) async fn serve(listener: UnixListener, shared: Arc<Shared>) {
+/// `answer` may block.
+pub(crate) async fn serve(
+    listener: UnixListener,
+    tasks: Tasks,
+    answer: impl Fn(Request) -> Result<Value> + Clone + Send + 'static,
+) {
     loop {
         match listener.accept().await {
-            Ok((socket, _)) => shared.spawn(answer(socket, shared.clone())),
+            Ok((socket, _)) => tasks.spawn(converse(socket, answer.clone())),
             Err(error) => {
                 tracing::warn!("cannot accept a command: {error}");
                 tokio::time::sleep(Duration::from_millis(100)).await;
@@ -68,23 +88,16 @@ pub(crate) async fn serve(listener: UnixListener, shared: Arc<Shared>) {
     }
 }
 
-async fn answer(mut socket: UnixStream, shared: Arc<Shared>) {
+async fn converse(
+    mut socket: UnixStream,
+    answer: impl Fn(Request) -> Result<Value> + Send + 'static,
+) {
     let answer = async {
         let mut line = String::new();
         BufReader::new((&mut socket).take(4096)).read_line(&mut line).await?;
-        anyhow::Ok(
-            match serde_json::from_str(&line)
-                .context("the daemon is older than this command; restart it")?
-            {
-                Request::OwnLedger => serde_json::to_value(shared.ledger.entries().own)?,
-                Request::Verify(repair) => serde_json::to_value(
-                    tokio::task::spawn_blocking(move || verify::run(&shared, repair)).await??,
-                )?,
-                Request::Status => serde_json::to_value(
-                    tokio::task::spawn_blocking(move || Status::of_daemon(&shared)).await??,
-                )?,
-            },
-        )
+        let request = serde_json::from_str(&line)
+            .context("the daemon is older than this command; restart it")?;
+        tokio::task::spawn_blocking(move || answer(request)).await?
     };
     let answer = answer.await.map_err(|error| format!("{error:#}"));
     // A command that has gone away needs no answer.

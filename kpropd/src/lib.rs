@@ -1,12 +1,22 @@
 //! The kreplica daemon. It has at most one upstream and any number of downstreams; primary,
-//! relay and replica are configurations of it.
+//! relay and replica are roles of it, which it can change while it runs.
+//!
+//! `daemon` wires the parts together and gives each only what it uses. No part knows `daemon`, and
+//! each module uses only those below it:
+//!
+//! | Layer | Modules |
+//! |---|---|
+//! | Wiring, and the commands that look at a whole host | `daemon`, `doctor` |
+//! | Status and metrics | `monitoring` |
+//! | The links | `verify`, `native`, `mit` |
+//! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `commits` |
+//! | What the parts report to, and run on | `ledger`, `health`, `control`, `tasks`, `access`, `config` |
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
 #![forbid(unsafe_code)]
 
-mod allow;
-pub mod certs;
+mod access;
 mod commits;
 mod config;
 mod control;
@@ -14,27 +24,24 @@ mod daemon;
 pub mod doctor;
 pub mod failover;
 mod folder;
-mod gate;
 mod health;
 mod host;
 mod ledger;
-mod lockouts;
-mod metrics;
 pub mod mit;
+mod monitoring;
 mod native;
-mod observe;
 mod realm_keys;
+mod shared_lockout;
 mod soundness;
-pub mod status;
-mod supervise;
-mod survey;
+mod tasks;
 mod text;
-mod tls;
 pub mod verify;
 
-pub use allow::Allow;
+pub use access::{Allow, certs};
 pub use config::{
-    Config, IpropListen, IpropUpstream, Lifetime, Listen, MitUpstream, Pushes, ResyncExt, Upstream,
+    Config, IpropListen, IpropUpstream, Lifetime, Listen, MitUpstream, NativeUpstream, Pushes,
+    ResyncExt, Upstream,
 };
-pub use daemon::Daemon;
+pub use daemon::{Daemon, Settings};
+pub use monitoring::status;
 pub use text::read_lines;

@@ -4,26 +4,23 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use kreplica_dump::Timestamp;
+use kreplica_store::Store;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
+pub use crate::control::Repair;
 use crate::control::{self, Request};
-use crate::daemon::Shared;
-use crate::ledger::Verification;
-use crate::{Upstream, native};
+use crate::health::Health;
+use crate::ledger::{Ledger, Verification};
+use crate::native::{self, Comparison, Dialer};
+use crate::soundness::Soundness;
+use crate::tasks::Tasks;
 
 /// The longest wait before the first verification, and after one that could not be done.
 const RETRY: Duration = Duration::from_secs(600);
-
-/// Whether what differs is put right.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Repair {
-    /// It is only named.
-    No,
-    /// It is replaced with the upstream's.
-    Yes,
-}
 
 /// How a replica compares with its upstream.
 #[derive(Debug, Serialize, Deserialize)]
@@ -43,73 +40,101 @@ pub fn request(database_name: &Path, repair: Repair) -> Result<Report> {
     control::ask(database_name, &Request::Verify(repair))
 }
 
-/// Compares, and with `repair` mends and compares again until nothing differs. It blocks.
-pub(crate) fn run(shared: &Shared, repair: Repair) -> Result<Report> {
-    let Some(Upstream::Native { address, name }) = &shared.config.upstream else {
-        bail!("this host follows no kreplica daemon; run verify on a replica that does");
-    };
-    let dialer = native::Dialer::new(shared, address, name.as_deref())?;
-    let _one_at_a_time = shared.verifying.lock();
-    let compare = || -> Result<_> {
-        let found = native::compare(shared, &dialer)
-            .inspect_err(|error| shared.note_damage(error))
-            .with_context(|| format!("cannot compare with {}", dialer.label))?;
+/// Compares a replica with its native upstream.
+#[derive(Clone)]
+pub(crate) struct Verifier {
+    pub dialer: Dialer,
+    pub store: Store,
+    pub soundness: Soundness,
+    pub ledger: Ledger,
+    pub health: Health,
+    pub tasks: Tasks,
+    pub one_at_a_time: Arc<Mutex<()>>,
+}
+
+impl Verifier {
+    /// Compares, and with `repair` mends and compares again until nothing differs. It blocks.
+    pub fn run(&self, repair: Repair) -> Result<Report> {
+        let _turn = self.one_at_a_time.lock();
+        let upstream = &self.dialer.label;
+        let mut found = self.compare()?;
+        let differing = found.differing;
+        let differences = std::mem::take(&mut found.differences);
+        match differences.first() {
+            None => tracing::info!("verified: equal to {upstream} at {}", found.at),
+            Some(first) => {
+                tracing::error!("{differing} records differ from {upstream}; first, {first}")
+            }
+        }
+        while repair == Repair::Yes && found.differing > 0 {
+            let is_mended = self.store.mend(found.from, &found.mends)?;
+            ensure!(is_mended, "the store changed too much meanwhile; try again");
+            tracing::info!("mended {} records", found.mends.len());
+            let before = found.differing;
+            found = self.compare()?;
+            ensure!(
+                found.differing < before,
+                "{} records still differ after a repair",
+                found.differing
+            );
+        }
+        Ok(Report {
+            serial: found.at.serial.0,
+            differing,
+            differences,
+            is_equal: found.differing == 0,
+        })
+    }
+
+    /// Verifies at the interval in force, or not at all while there is none.
+    pub async fn run_regularly(self, mut interval: watch::Receiver<Option<Duration>>) {
+        loop {
+            let current = *interval.borrow_and_update();
+            let schedule = async {
+                match current {
+                    Some(interval) => self.run_every(interval).await,
+                    None => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                () = schedule => {}
+                changed = interval.changed() => if changed.is_err() { return },
+            }
+        }
+    }
+
+    async fn run_every(&self, interval: Duration) {
+        let retry = interval.min(RETRY);
+        let last = self.ledger.read(|host| host.verification);
+        let age = last.map(|last| Timestamp::now().0.saturating_sub(last.time));
+        let age = age.map_or(interval, |seconds| Duration::from_secs(seconds.into()));
+        let mut wait = interval.saturating_sub(age).max(retry);
+        loop {
+            tokio::time::sleep(wait).await;
+            let worker = self.clone();
+            let outcome = tokio::task::spawn_blocking(move || worker.run(Repair::No)).await;
+            wait = match outcome.context("the verification crashed").and_then(|report| report) {
+                Ok(_) => interval,
+                Err(error) => {
+                    tracing::warn!("{error:#}");
+                    self.health.verification_failed(format!("{error:#}"));
+                    retry
+                }
+            };
+        }
+    }
+
+    fn compare(&self) -> Result<Comparison> {
+        let found = native::compare(&self.store, &self.dialer, &self.tasks)
+            .inspect_err(|error| self.soundness.note(error))
+            .with_context(|| format!("cannot compare with {}", self.dialer.label))?;
         let verification = Verification {
             time: Timestamp::now().0,
             serial: found.at.serial.0,
             differing: found.differing,
         };
-        shared.ledger.own(|own| own.verification = Some(verification));
-        shared.health.verification_done();
+        self.ledger.change(|host| host.verification = Some(verification));
+        self.health.verification_done();
         Ok(found)
-    };
-    let mut found = compare()?;
-    let (differing, differences) = (found.differing, std::mem::take(&mut found.differences));
-    match differences.first() {
-        None => tracing::info!("verified: equal to {} at {}", dialer.label, found.at),
-        Some(first) => {
-            tracing::error!("{differing} records differ from {}; first, {first}", dialer.label)
-        }
-    }
-    while repair == Repair::Yes && found.differing > 0 {
-        ensure!(
-            shared.store.mend(found.from, &found.mends)?,
-            "the store changed too much meanwhile; try again"
-        );
-        tracing::info!("mended {} records", found.mends.len());
-        let before = found.differing;
-        found = compare()?;
-        ensure!(
-            found.differing < before,
-            "{} records still differ after a repair",
-            found.differing
-        );
-    }
-    Ok(Report { serial: found.at.serial.0, differing, differences, is_equal: found.differing == 0 })
-}
-
-pub(crate) async fn periodically(shared: Arc<Shared>, interval: Duration) {
-    let retry = interval.min(RETRY);
-    let age = |last: Verification| {
-        Duration::from_secs(Timestamp::now().0.saturating_sub(last.time).into())
-    };
-    let mut wait = shared
-        .ledger
-        .entries()
-        .own
-        .verification
-        .map_or(retry, |last| interval.saturating_sub(age(last)).max(retry));
-    loop {
-        tokio::time::sleep(wait).await;
-        let worker = shared.clone();
-        let outcome = tokio::task::spawn_blocking(move || run(&worker, Repair::No)).await;
-        wait = match outcome.context("the verification crashed").and_then(|report| report) {
-            Ok(_) => interval,
-            Err(error) => {
-                tracing::warn!("{error:#}");
-                shared.health.verification_failed(format!("{error:#}"));
-                retry
-            }
-        };
     }
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use kreplica_dump::{Counters, Format, Patterns, Policy, Principal, Reader, Record, Timestamp};
 use kreplica_iprop::{Kind, Name, Replicated};
 use kreplica_kpropd::certs::Authority;
-use kreplica_kpropd::{Allow, Config, Daemon, Listen, Upstream};
+use kreplica_kpropd::{Allow, Config, Daemon, Listen, NativeUpstream, Upstream};
 use kreplica_store::{Author, Extent, Guard, LoadOptions, Order, Overwrite, Store};
 
 use crate::files;
@@ -105,8 +105,10 @@ impl<'a> Realm<'a> {
         realm.primary.config.listen = Some(Listen { address: "127.0.0.1:0".into(), allow });
         let address = realm.primary.start()?.context("the primary does not listen")?.to_string();
         for replica in &mut realm.replicas {
-            replica.config.upstream =
-                Some(Upstream::Native { address: address.clone(), name: Some(HOSTS[0].into()) });
+            replica.config.upstream = Some(Upstream::Native(NativeUpstream {
+                address: address.clone(),
+                name: Some(HOSTS[0].into()),
+            }));
             replica.start()?;
         }
         let took = realm.converge([1, 1])?;

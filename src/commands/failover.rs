@@ -43,6 +43,9 @@ impl Demote {
             Some(saved) => say!("{saved}"),
             None => say!("the new primary has every change that was made here"),
         }?;
-        Ok(say!("this store is now read-only; run `kreplica serve` with --follow")?)
+        Ok(say!(
+            "this store is now read-only; if its daemon's settings have no `follow`, add it and send \
+             SIGHUP, or run `kreplica serve` with --follow"
+        )?)
     }
 }

@@ -3,7 +3,8 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{CommandFactory, Parser};
-use kreplica_kpropd::{Allow, Config, Daemon, IpropListen, Listen, ResyncExt, Upstream};
+use kreplica_kpropd::{Allow, Config, Daemon, IpropListen, Listen, NativeUpstream};
+use kreplica_kpropd::{ResyncExt, Settings, Upstream};
 use kreplica_lockout::Seconds;
 
 use crate::database::Database;
@@ -70,10 +71,10 @@ pub struct Downstream {
 impl Serve {
     pub fn run(self) -> Result<()> {
         let Some(file) = self.config.clone() else {
-            return Daemon::start(self.config()?)?.run_until_signalled(|| Ok(()), || Ok(None));
+            return Daemon::start(self.config()?)?.run_until_signalled(|| Ok(()), Settings::Fixed);
         };
         let read = || Self::with_file(&file)?.config();
-        Daemon::start(read()?)?.run_until_signalled(|| Ok(()), || read().map(Some))
+        Daemon::start(read()?)?.run_until_signalled(|| Ok(()), Settings::File(&read))
     }
 
     /// The file's options, and then those of `kreplica serve ...`.
@@ -92,8 +93,9 @@ impl Serve {
     }
 
     fn config(self) -> Result<Config> {
-        let upstream =
-            self.follow.map(|address| Upstream::Native { address, name: self.upstream_name });
+        let upstream = self
+            .follow
+            .map(|address| Upstream::Native(NativeUpstream { address, name: self.upstream_name }));
         let verify_every =
             Some(Duration::from_secs(self.verify_every.0.into())).filter(|time| !time.is_zero());
         Ok(Config { verify_every, ..self.downstream.config(&self.database, upstream)? })

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use kreplica_kpropd::mit::settings;
-use kreplica_kpropd::{Config, Daemon, Lifetime, MitUpstream, Pushes, Upstream};
+use kreplica_kpropd::{Config, Daemon, Lifetime, MitUpstream, Pushes, Settings, Upstream};
 use kreplica_lockout::Seconds;
 
 use crate::commands::Downstream;
@@ -119,7 +119,7 @@ impl Kpropd {
                 say!("ready")?;
                 if mode == Mode::Background { detach_output() } else { Ok(()) }
             },
-            || Ok(None),
+            Settings::Fixed,
         );
         pid_file.map(std::fs::remove_file);
         outcome

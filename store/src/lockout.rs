@@ -6,7 +6,7 @@ use kreplica_dump::{Counters, PrincipalName, Record, Timestamp, TlData};
 use kreplica_iprop::Name;
 use kreplica_lockout::{Account, Attempt, Lock, Mode, Switches};
 
-use crate::{Author, Overwrite, Result, Role, Store};
+use crate::{Author, Overwrite, Result, Store};
 
 /// How far an unlock reaches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +64,7 @@ impl Store {
     /// Releases an account and clears its count. `None` if there is no such principal.
     pub fn unlock(&self, name: &PrincipalName, now: Timestamp) -> Result<Option<Reach>> {
         let state = self.state()?;
-        let is_replica = matches!(state.role, Role::Replica { .. });
+        let is_replica = state.role.is_read_only();
         if is_replica {
             if self
                 .update_counters(name, |counters| Counters { fail_auth_count: 0, ..counters })?

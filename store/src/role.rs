@@ -1,6 +1,6 @@
 use kreplica_dump::{Position, Serial};
 
-use crate::{Author, Error, Result, State, Store, Transaction};
+use crate::{Author, Error, Result, Snapshot, State, Store, Transaction};
 
 /// Who may change a store's replicated data.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,6 +16,35 @@ pub enum Role {
         /// The host where changes are made: the upstream, unless that is a relay.
         primary: String,
     },
+    /// It was a primary, refuses local changes, and has followed nobody since.
+    Demoted,
+}
+
+impl Role {
+    /// What messages call a demoted store's upstream, which is not known yet.
+    pub(crate) const PROMOTED_HOST: &str = "the host that was promoted";
+
+    /// Whether it refuses local changes to replicated data.
+    pub fn is_read_only(&self) -> bool {
+        matches!(self, Self::Replica { .. } | Self::Demoted)
+    }
+
+    /// The host that a read-only store follows, as messages name it.
+    pub fn upstream(&self) -> Option<&str> {
+        match self {
+            Self::Replica { upstream, .. } => Some(upstream),
+            Self::Demoted => Some(Self::PROMOTED_HOST),
+            Self::Standalone | Self::Primary => None,
+        }
+    }
+
+    /// The host where a read-only store's changes are made, as messages name it.
+    pub fn primary(&self) -> Option<&str> {
+        match self {
+            Self::Replica { primary, .. } => Some(primary),
+            _ => self.upstream(),
+        }
+    }
 }
 
 impl Transaction<'_> {
@@ -28,17 +57,22 @@ impl Transaction<'_> {
 }
 
 impl Store {
-    /// Makes the store a replica. A primary refuses. `primary` is given once it is known.
-    pub fn follow(&self, upstream: &str, primary: Option<&str>) -> Result<()> {
+    /// Makes the store a replica of a kreplica daemon. A primary refuses.
+    pub fn follow(&self, upstream: &str) -> Result<()> {
         self.change_role(|state| match &state.role {
             Role::Primary => Err(Error::Primary),
-            same @ Role::Replica { upstream: old, .. } if old == upstream && primary.is_none() => {
-                Ok(same.clone())
+            same @ Role::Replica { upstream: old, .. } if old == upstream => Ok(same.clone()),
+            _ => Ok(Role::Replica { upstream: upstream.into(), primary: upstream.into() }),
+        })
+    }
+
+    /// Notes on a replica where changes are made, once its upstream has said so.
+    pub fn name_primary(&self, primary: &str) -> Result<()> {
+        self.change_role(|state| match &state.role {
+            Role::Replica { upstream, .. } => {
+                Ok(Role::Replica { upstream: upstream.clone(), primary: primary.into() })
             }
-            _ => Ok(Role::Replica {
-                upstream: upstream.into(),
-                primary: primary.unwrap_or(upstream).into(),
-            }),
+            _ => Err(Error::NotReplica),
         })
     }
 
@@ -53,7 +87,7 @@ impl Store {
         };
         match transaction.state.role {
             Role::Primary => Err(Error::Primary),
-            Role::Standalone | Role::Replica { .. } => Ok(transaction),
+            Role::Standalone | Role::Replica { .. } | Role::Demoted => Ok(transaction),
         }
     }
 
@@ -67,7 +101,9 @@ impl Store {
             }
             _ if !transaction.state.has_data() => {}
             // A serial of its own could be one that the upstream has yet to reach.
-            Role::Replica { .. } => transaction.adopt_position(Position::now(Serial(0))),
+            Role::Replica { .. } | Role::Demoted => {
+                transaction.adopt_position(Position::now(Serial(0)))
+            }
             Role::Primary | Role::Standalone => transaction.log.restart(&transaction.state),
         }
         transaction.commit().map(drop)
@@ -75,14 +111,29 @@ impl Store {
 
     /// Makes the store a primary. A replica refuses.
     pub fn lead(&self) -> Result<()> {
-        self.change_role(|state| match &state.role {
-            Role::Replica { upstream, .. } => Err(Error::NotPrimary(upstream.clone())),
-            Role::Primary | Role::Standalone => Ok(Role::Primary),
+        self.change_role(|state| match state.role.upstream() {
+            Some(upstream) => Err(Error::NotPrimary(upstream.into())),
+            None => Ok(Role::Primary),
         })
     }
 
+    /// Makes the store a primary, whatever it was.
+    pub fn promote(&self) -> Result<()> {
+        self.change_role(|_| Ok(Role::Primary))
+    }
+
+    /// Makes the store read-only, and gives its data as it was at that moment. A running daemon may
+    /// begin to follow, and so to change it, at once.
+    pub fn demote(&self) -> Result<Snapshot> {
+        let mut transaction = self.begin(Author::Local)?;
+        let snapshot = self.snapshot()?;
+        transaction.state.role = Role::Demoted;
+        transaction.state.mit_position = None;
+        transaction.commit().map(|_| snapshot)
+    }
+
     /// Sets the role that `choose` gives.
-    pub fn change_role(&self, choose: impl Fn(&State) -> Result<Role>) -> Result<()> {
+    fn change_role(&self, choose: impl Fn(&State) -> Result<Role>) -> Result<()> {
         // A daemon must be able to start on a store that is too damaged to be written.
         let state = self.state()?;
         if choose(&state)? == state.role && state.mit_position.is_none() {

@@ -12,7 +12,7 @@ use crate::files::Files;
 use crate::lmdb::{Image, Order, Reader};
 use crate::row::{Row, RowHeader};
 use crate::tables::{self, PRINCIPALS};
-use crate::{Error, Result, Role, State, Store, sums};
+use crate::{Error, Result, State, Store, sums};
 
 /// One committed state of a store. It delays no writer, but the file cannot reuse the pages that
 /// it sees, so it should not be kept for long.
@@ -51,7 +51,7 @@ impl Snapshot {
         if self.files.database.is_being_replaced()? {
             return Err(Error::BeingReplaced);
         }
-        let is_waiting = matches!(self.state.role, Role::Replica { .. }) && !self.state.has_data();
+        let is_waiting = self.state.role.is_read_only() && !self.state.has_data();
         if is_waiting { Err(Error::NoData) } else { Ok(self) }
     }
 

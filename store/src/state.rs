@@ -44,6 +44,8 @@ struct Stored {
     id: u64,
     #[prost(bool, tag = "2")]
     is_primary: bool,
+    /// A demoted store has [`Role::PROMOTED_HOST`] here, which is what keeps every release's module
+    /// from writing it. No host has that name.
     #[prost(string, optional, tag = "3")]
     upstream: Option<String>,
     #[prost(message, required, tag = "4")]
@@ -106,6 +108,7 @@ impl State {
         Ok(Self {
             id: stored.id,
             role: match stored.upstream {
+                Some(upstream) if upstream == Role::PROMOTED_HOST => Role::Demoted,
                 Some(upstream) => Role::Replica { upstream, primary: stored.primary },
                 None if stored.is_primary => Role::Primary,
                 None => Role::Standalone,
@@ -122,15 +125,11 @@ impl State {
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let (upstream, primary) = match self.role.clone() {
-            Role::Replica { upstream, primary } => (Some(upstream), primary),
-            Role::Primary | Role::Standalone => Default::default(),
-        };
         let stored = Stored {
             id: self.id,
             is_primary: self.role == Role::Primary,
-            upstream,
-            primary,
+            upstream: self.role.upstream().map(str::to_owned),
+            primary: self.role.primary().unwrap_or_default().into(),
             floor: self.history.floor.into(),
             head: self.history.head.into(),
             log_bytes: self.log_bytes,

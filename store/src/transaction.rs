@@ -340,8 +340,8 @@ impl Transaction<'_> {
 
     /// Fails if this transaction may change only local state.
     pub fn check_author(&self) -> Result<()> {
-        match (&self.state.role, self.author) {
-            (Role::Replica { primary, .. }, Author::Local) => Err(Error::Replica(primary.clone())),
+        match (self.state.role.primary(), self.author) {
+            (Some(primary), Author::Local) => Err(Error::Replica(primary.into())),
             _ => Ok(()),
         }
     }

@@ -35,6 +35,7 @@ mod ordinary_files;
 mod rcache;
 mod realm;
 mod replication;
+mod roles;
 mod shared_lockout;
 mod stored;
 mod unusable_records;

@@ -7,7 +7,7 @@ use kreplica_iprop::mit::{Procedure, Status, UpdatesReply, encode_position};
 use super::kdcs::Kdc;
 use super::part::Part;
 use super::{Doctor, Verdict};
-use crate::IpropUpstream;
+use crate::config::IpropUpstream;
 use crate::mit::{self, Client, settings};
 
 impl Doctor<'_> {

@@ -20,7 +20,7 @@ use kreplica_store::{Error, Role, Snapshot, Store};
 use self::kdcs::Kdc;
 use self::part::Part;
 use crate::mit::{self, settings};
-use crate::status::Status;
+use crate::monitoring::status::Status;
 
 /// What to examine. Whatever is `None` is found as MIT's programs find it.
 #[allow(missing_docs, reason = "the fields are the options of `kreplica doctor`")]
@@ -148,10 +148,8 @@ impl Doctor<'_> {
             status.daemon_running
                 && status.problem_codes.iter().any(|code| code == "proponly-kadmind")
         });
-        let is_replica = self
-            .snapshot
-            .as_ref()
-            .is_some_and(|snapshot| matches!(snapshot.state().role, Role::Replica { .. }));
+        let is_replica =
+            self.snapshot.as_ref().is_some_and(|snapshot| snapshot.state().role.is_read_only());
         if is_reported || !(is_replica || part::uses_module(&self.config)?) {
             return Ok(None);
         }

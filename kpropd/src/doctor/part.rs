@@ -33,7 +33,7 @@ impl Part {
         Ok(match state.map(|state| (&state.role, state.mit_position)) {
             Some((Role::Primary, _)) => Self::Primary,
             Some((Role::Replica { .. }, Some(_))) => Self::MitReplica,
-            Some((Role::Replica { .. }, None)) => Self::NativeReplica,
+            Some((Role::Replica { .. }, None) | (Role::Demoted, _)) => Self::NativeReplica,
             // Of the daemons, only kpropd leaves a store standalone.
             Some((Role::Standalone, _)) | None => {
                 let awaits_data = state.is_none() && uses_module(config)?;

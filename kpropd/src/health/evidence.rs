@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use kreplica_dump::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::Facts;
+use super::facts::Facts;
+use super::feeding::Feeding;
 
 /// One moment on both clocks. What outlives the daemon is dated by the wall clock. The rest is
 /// dated by the steady clock, so that setting the time back cannot make old proof look new.
@@ -36,6 +37,7 @@ pub(crate) struct Evidence {
     /// Empty if no daemon is running.
     pub facts: Facts,
     pub lasting: Lasting,
+    pub is_demoted: bool,
     pub has_data: bool,
     pub has_short_policies: bool,
     /// The principals that no KDC can do without, and that the store lacks.
@@ -87,14 +89,6 @@ pub(crate) struct Upstream {
     pub refused_push: Option<String>,
     /// An update of a stock primary that only a fresh dump can put right.
     pub needs_fresh_dump: Option<String>,
-}
-
-/// How data reaches a replica.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Feeding {
-    Native,
-    Polling { interval: Duration, resync_timeout: Duration },
-    Pushes { max_age: Option<Duration> },
 }
 
 /// A replica of this primary that has been promoted.

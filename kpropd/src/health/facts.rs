@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use kreplica_dump::Serial;
 use parking_lot::Mutex;
+
+use super::feeding::Feeding;
 
 /// Takes the reports. Clones share their facts.
 #[derive(Clone)]
@@ -14,7 +16,10 @@ pub(crate) struct Health(Arc<Mutex<Facts>>);
 /// The reports so far. Only [`Health`] changes them.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Facts {
+    /// When the present role began.
     pub(super) started: Option<Instant>,
+    /// Whom the present role follows, and how.
+    pub(super) upstream: Option<(String, Feeding)>,
     pub(super) link: Link,
     pub(super) replicas: BTreeMap<String, ReplicaLink>,
     /// The last peer of each protocol that was turned away without being a known host.
@@ -95,6 +100,10 @@ pub(crate) struct Presence {
 }
 
 impl Facts {
+    pub fn upstream(&self) -> Option<(&str, Feeding)> {
+        self.upstream.as_ref().map(|(name, feeding)| (name.as_str(), *feeding))
+    }
+
     pub fn link_state(&self) -> &LinkState {
         &self.link.state
     }
@@ -114,13 +123,25 @@ impl Health {
         self.0.lock().clone()
     }
 
+    pub(super) fn with_facts<T>(&self, read: impl FnOnce(&Facts) -> T) -> T {
+        read(&self.0.lock())
+    }
+
+    /// The daemon has taken a role, so nothing that was proved of the last one holds.
+    pub fn begin_role(&self, upstream: Option<(String, Feeding)>) {
+        let mut facts = self.0.lock();
+        facts.started = Some(Instant::now());
+        facts.upstream = upstream;
+        facts.link = Link::default();
+        facts.lockout_failures.remove(&LockoutTask::ExchangeWithUpstream);
+        facts.lockout_heard = None;
+        facts.verify_failure = None;
+        facts.old_primary = None;
+    }
+
     /// `cause` says what is wrong with the store. The remedy is added where it is shown.
     pub fn store_damaged(&self, cause: String) {
         self.0.lock().damage = Some(cause);
-    }
-
-    pub fn is_store_damaged(&self) -> bool {
-        self.0.lock().damage.is_some()
     }
 
     pub fn store_sound(&self) {
@@ -140,9 +161,9 @@ impl Health {
         self.0.lock().reload_failure = failure;
     }
 
-    /// Names the former upstream while it answers as a primary. Gives the name that was there.
-    pub fn old_primary_answers(&self, name: Option<String>) -> Option<String> {
-        std::mem::replace(&mut self.0.lock().old_primary, name)
+    /// Names the former upstream while it answers as a primary.
+    pub fn old_primary_answers(&self, name: Option<String>) {
+        self.0.lock().old_primary = name;
     }
 
     pub fn lockout_failed(&self, task: LockoutTask, cause: String) {
@@ -169,9 +190,11 @@ impl Health {
 
 /// The link to the upstream.
 impl Health {
-    pub fn upstream_failed(&self, cause: String) {
+    /// It is logged too. `wait` is the time until the next attempt.
+    pub fn upstream_failed(&self, upstream: &str, error: &anyhow::Error, wait: Duration) {
+        tracing::warn!("cannot follow {upstream}: {error:#}; trying again in {wait:?}");
         let link = &mut self.0.lock().link;
-        link.state = LinkState::Failed(cause);
+        link.state = LinkState::Failed(format!("{error:#}"));
         link.has_failed = true;
         link.target = None;
     }
@@ -232,11 +255,6 @@ impl Health {
     pub fn presence(&self, name: &str) -> Presence {
         self.with_replica(name, |link| link.streams += 1);
         Presence { health: self.clone(), name: name.into(), parting: Parting::HungUp }
-    }
-
-    /// Whether the replica has connected since the daemon started.
-    pub fn has_seen(&self, name: &str) -> bool {
-        self.0.lock().replicas.contains_key(name)
     }
 
     /// Being told so again does not restart the wait.

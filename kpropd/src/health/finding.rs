@@ -39,6 +39,7 @@ pub(crate) enum Finding {
     ReplicaResyncFailed { name: String, cause: String },
     ReplicaReports { name: String, report: String },
 
+    Demoted,
     ReplicaPromoted(Promoted),
     OldPrimaryRunning { name: String },
     ChangesSaved { path: PathBuf },
@@ -90,6 +91,7 @@ impl Finding {
             Self::ReplicaResyncOverdue { .. } => "replica-resync-overdue",
             Self::ReplicaResyncFailed { .. } => "replica-resync-failed",
             Self::ReplicaReports { .. } => "replica-reports",
+            Self::Demoted => "demoted",
             Self::ReplicaPromoted(_) => "replica-promoted",
             Self::OldPrimaryRunning { .. } => "old-primary-running",
             Self::ChangesSaved { .. } => "changes-saved",
@@ -195,6 +197,7 @@ impl Finding {
                 format!("cannot send {name} the full resync that it asked for: {cause}")
             }
             Self::ReplicaReports { name, report } => format!("{name}: {report}"),
+            Self::Demoted => "this store was demoted, and follows nobody yet".into(),
             Self::ReplicaPromoted(Promoted { name, lacking }) => {
                 let count = lacking.map_or("an unknown number of".into(), |it| it.to_string());
                 format!("{name} was promoted, and this host has {count} changes that it lacks")
@@ -268,6 +271,10 @@ impl Finding {
             }
             // The report has the replica's own fix in it.
             Self::ReplicaReports { .. } => return None,
+            Self::Demoted => format!(
+                "set `follow` to the new primary in the daemon's settings {place}, and send it \
+                 SIGHUP or start it"
+            ),
             Self::ReplicaPromoted(_) => format!("run `kreplica demote` {place}"),
             Self::OldPrimaryRunning { .. } => "run `kreplica demote` there".into(),
             Self::ChangesSaved { .. } => format!(

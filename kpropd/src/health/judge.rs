@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use kreplica_dump::Timestamp;
+
 use super::facts::{Parting, ReplicaLink};
 use super::finding::Age;
 use super::{
-    Certificate, DaemonState, Evidence, Facts, Feeding, Finding, Lasting, LinkState, Now, Replica,
-    ReplicaKind, Severity, Upstream,
+    Certificate, DaemonState, Evidence, Facts, Feeding, Finding, Health, Lasting, LinkState, Now,
+    Replica, ReplicaKind, Severity, Upstream,
 };
 
 /// How many problems a host reports upstream at most, and how many the upstream keeps.
@@ -33,6 +35,9 @@ pub(crate) fn judge(evidence: &Evidence, now: Now) -> Vec<Finding> {
     let mut found = Vec::new();
     if evidence.daemon == DaemonState::Absent {
         found.push(Finding::DaemonDown);
+    }
+    if evidence.is_demoted {
+        found.push(Finding::Demoted);
     }
     found.extend(evidence.promoted.clone().map(Finding::ReplicaPromoted));
     found.extend(facts.old_primary.clone().map(|name| Finding::OldPrimaryRunning { name }));
@@ -80,16 +85,24 @@ pub(crate) fn relayed<'a>(
 
 /// What a relay tells its replicas once it has had no proof for longer than proof lasts. Being in
 /// step with such a relay proves nothing.
-pub(crate) fn staleness(upstream: &Upstream, facts: &Facts, now: Now) -> Option<String> {
+pub(super) fn staleness(facts: &Facts, last_push: Option<Timestamp>, now: Now) -> Option<String> {
+    let (upstream, feeding) = facts.upstream()?;
     let age = now.since(facts.link.in_step_at.or(facts.started)?);
-    let (age, limit) = match upstream.feeding? {
+    let (age, limit) = match feeding {
         Feeding::Pushes { max_age } => {
-            (upstream.last_push.map_or(age, |time| now.since_wall(time)), max_age?)
+            (last_push.map_or(age, |time| now.since_wall(time)), max_age?)
         }
         feeding => (age, proof_lasts(feeding, facts)),
     };
-    let own = || format!("nothing has shown it in step with {} for {}", upstream.name, Age(age));
+    let own = || format!("nothing has shown it in step with {upstream} for {}", Age(age));
     (age > limit).then(own).or_else(|| facts.link.stale_relay.clone())
+}
+
+impl Health {
+    /// Why this relay's data may be stale, for its replicas. `last_push` is the ledger's.
+    pub fn staleness(&self, last_push: Option<u32>) -> Option<String> {
+        self.with_facts(|facts| staleness(facts, last_push.map(Timestamp), Now::read()))
+    }
 }
 
 pub(crate) fn certificate(certificate: &Certificate, now: Now) -> Option<Finding> {

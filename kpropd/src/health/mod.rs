@@ -6,15 +6,16 @@
 
 mod evidence;
 mod facts;
+mod feeding;
 mod finding;
 mod judge;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use evidence::{
-    Certificate, DaemonState, Evidence, Feeding, Lasting, Now, Promoted, Replica, ReplicaKind,
-    Upstream,
+    Certificate, DaemonState, Evidence, Lasting, Now, Promoted, Replica, ReplicaKind, Upstream,
 };
 pub(crate) use facts::{Facts, Health, LinkState, LockoutTask, Protocol};
+pub(crate) use feeding::Feeding;
 pub(crate) use finding::{Finding, Place, Severity};
-pub(crate) use judge::{MAX_RELAYED, certificate, is_connected, judge, relayed, staleness};
+pub(crate) use judge::{MAX_RELAYED, certificate, is_connected, judge, relayed};

@@ -2,6 +2,7 @@ use std::time::{Duration, Instant};
 
 use kreplica_dump::{Serial, Timestamp};
 
+use super::judge::staleness;
 use super::*;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -26,6 +27,7 @@ impl Host {
 
     fn following(feeding: Feeding) -> Self {
         let mut host = Self::primary();
+        host.health.begin_role(Some(("kdc1".into(), feeding)));
         host.evidence.lasting.is_replica = true;
         host.evidence.upstream = Some(Upstream {
             name: "kdc1".into(),
@@ -83,7 +85,7 @@ fn a_replica_is_healthy_only_while_its_proof_is_recent() {
 fn a_failure_ends_the_proof_and_a_new_connection_does_not_restore_it() {
     let host = Host::following(Feeding::Native);
     host.health.upstream_announced(Serial(5), Serial(5), None);
-    host.health.upstream_failed("refused".into());
+    host.health.upstream_failed("kdc1", &anyhow::anyhow!("refused"), Duration::ZERO);
     assert_eq!(host.codes_after(0), ["cannot-follow"]);
     host.health.resync_started();
     assert_eq!(host.codes_after(0), ["not-in-step"]);
@@ -135,18 +137,18 @@ fn a_stranger_causes_only_a_warning_and_only_for_an_hour() {
 
 #[test]
 fn a_relay_without_proof_makes_the_hosts_below_it_unhealthy() {
-    let mut relay = Host::following(Feeding::Native);
+    let relay = Host::following(Feeding::Native);
     relay.health.in_step_as_of(Instant::now());
-    relay.health.upstream_failed("refused".into());
+    relay.health.upstream_failed("kdc1", &anyhow::anyhow!("refused"), Duration::ZERO);
     let facts = relay.health.facts();
-    assert_eq!(staleness(relay.upstream(), &facts, after(20)), None);
-    let reason = staleness(relay.upstream(), &facts, after(31));
+    assert_eq!(staleness(&facts, None, after(20)), None);
+    let reason = staleness(&facts, None, after(31));
 
-    let mut leaf = Host::following(Feeding::Native);
+    let leaf = Host::following(Feeding::Native);
     leaf.health.upstream_announced(Serial(5), Serial(5), reason.clone());
     assert_eq!(leaf.codes_after(0), ["upstream-stale"]);
     let facts = leaf.health.facts();
-    assert_eq!(staleness(leaf.upstream(), &facts, after(0)), reason);
+    assert_eq!(staleness(&facts, None, after(0)), reason);
     leaf.health.upstream_announced(Serial(5), Serial(5), None);
     assert_eq!(leaf.codes_after(0), HEALTHY);
 }

@@ -5,17 +5,20 @@ use kreplica_dump::PrincipalName;
 use kreplica_krb5::Context;
 
 use super::acl;
-use crate::{Config, Upstream};
+use crate::config::{IpropListen, MitUpstream};
 
 /// Why each file that cannot be used is unusable.
-pub(crate) fn acl_faults(config: &Config) -> Vec<String> {
+pub(crate) fn acl_faults(
+    upstream: Option<&MitUpstream>,
+    feed: Option<&IpropListen>,
+) -> Vec<String> {
     let mut faults = Vec::new();
-    if let Some(Upstream::Mit(settings)) = &config.upstream {
+    if let Some(settings) = upstream {
         faults.extend(fault(&settings.realm, |context, anyone| {
             acl::may_push(context, &settings.acl, anyone, None)
         }));
     }
-    if let Some(settings) = &config.iprop_listen {
+    if let Some(settings) = feed {
         faults.extend(fault(&settings.realm, |context, anyone| {
             acl::may_replicate(context, &settings.acl, anyone)
         }));

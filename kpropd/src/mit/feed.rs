@@ -11,24 +11,40 @@ use kreplica_dump::{Escaped, Format, Patterns, Position, PrincipalName};
 use kreplica_iprop::mit::rpc::accept;
 use kreplica_iprop::mit::{self, MitUpdate, Procedure, Status, UpdatesReply};
 use kreplica_krb5::{Context, Keytab};
-use kreplica_store::{Backlog, Order};
+use kreplica_store::{Backlog, Order, Store};
 use parking_lot::Mutex;
+use tokio::net::TcpListener;
 
 use super::rpc_server::{Request, Server};
-use super::socket::Visitor;
-use super::{Push, acl};
-use crate::daemon::Shared;
-use crate::health::{Protocol, ReplicaKind};
-use crate::ledger::Resync;
-use crate::{IpropListen, ResyncExt, gate};
+use super::send::Push;
+use super::socket::{self, Visitor};
+use super::{acl, settings};
+use crate::access::gate::Gate;
+use crate::config::{IpropListen, ResyncExt};
+use crate::health::{Health, Protocol, ReplicaKind};
+use crate::ledger::{Ledger, Resync, ResyncCause};
+use crate::soundness::Soundness;
+use crate::tasks::Tasks;
 
 /// A stock replica asks again only at its next poll, so replies are generous.
 const REPLY_BYTES: usize = 16 << 20;
 /// A stock kpropd whose call fails connects again at once, so the pause has to be made here.
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 
-struct Feed {
-    settings: IpropListen,
+pub(crate) struct Feed {
+    pub settings: IpropListen,
+    pub resync_ext: ResyncExt,
+    pub store: Store,
+    pub soundness: Soundness,
+    pub ledger: Ledger,
+    pub health: Health,
+    pub tasks: Tasks,
+    pub clients: Clients,
+}
+
+/// What is remembered of clients between their connections.
+#[derive(Default)]
+pub(crate) struct Clients {
     /// The replicas that a dump is on its way to.
     resyncing: Mutex<BTreeSet<PrincipalName>>,
     /// When each client that has connected within the last pause did so.
@@ -48,54 +64,42 @@ enum Access {
 struct Conversation {
     client: PrincipalName,
     /// Why a full resync was last called for.
-    resync_reason: String,
+    resync_cause: ResyncCause,
     last_poll: Option<Instant>,
     /// The seconds between the last two polls.
     last_rest: u32,
 }
 
-/// Checks the set-up and binds the port. The result starts serving.
-pub(crate) async fn start(settings: &IpropListen) -> Result<impl FnOnce(&Arc<Shared>) + use<>> {
-    check(settings)?;
-    let listener = gate::bind(&settings.address).await?;
-    let (address, feed) = (
-        listener.local_addr()?,
-        Arc::new(Feed {
-            settings: settings.clone(),
-            resyncing: Mutex::default(),
-            arrivals: Mutex::default(),
-        }),
-    );
-    Ok(move |shared: &Arc<Shared>| {
-        tracing::info!("listening for iprop on {address}");
-        shared.serve_each(listener, "iprop", move |shared, visitor| feed.serve(shared, visitor));
-    })
-}
-
 /// Whether a name in the ledger is that of a stock replica that may still poll.
-pub(crate) fn is_fed(shared: &Shared, name: &str) -> bool {
-    let (Some(settings), Ok(name)) = (&shared.config.iprop_listen, name.parse()) else {
-        return false;
-    };
+pub(crate) fn is_fed(settings: &IpropListen, name: &str) -> bool {
+    let Ok(name) = name.parse() else { return false };
     Context::new(Some(&settings.realm))
         .is_ok_and(|context| acl::may_replicate(&context, &settings.acl, &name).unwrap_or(true))
 }
 
-fn check(settings: &IpropListen) -> Result<()> {
-    kreplica_krb5::require_gssapi()?;
-    let context = Context::new(Some(&settings.realm))?;
-    let keytab = Keytab::open(&context, Some(settings.keytab.as_os_str()))?;
-    let primary = super::settings::admin_server(&kreplica_krb5::KdcConfig::of(&context)?, None)?;
-    let names =
-        primary.map_or_else(|| context.own_names("kiprop"), |host| context.iprop_names(&host))?;
-    keytab.require_any("kiprop", &names[0])?;
-    let own =
-        keytab.own_principal("host").context("a full resync is sent with kprop, as this host")?;
-    acl::may_replicate(&context, &settings.acl, &own).map(drop)
-}
-
 impl Feed {
-    fn serve(self: &Arc<Self>, shared: &Arc<Shared>, visitor: &mut Visitor) -> Result<()> {
+    /// Finds faults in the set-up at the start, not at the first poll.
+    pub fn check(settings: &IpropListen) -> Result<()> {
+        kreplica_krb5::require_gssapi()?;
+        let context = Context::new(Some(&settings.realm))?;
+        let keytab = Keytab::open(&context, Some(settings.keytab.as_os_str()))?;
+        let primary = settings::admin_server(&kreplica_krb5::KdcConfig::of(&context)?, None)?;
+        let names = primary
+            .map_or_else(|| context.own_names("kiprop"), |host| context.iprop_names(&host))?;
+        keytab.require_any("kiprop", &names[0])?;
+        let own = keytab
+            .own_principal("host")
+            .context("a full resync is sent with kprop, as this host")?;
+        acl::may_replicate(&context, &settings.acl, &own).map(drop)
+    }
+
+    pub fn start(self, listener: TcpListener, gate: Gate) {
+        let tasks = self.tasks.clone();
+        let feed = Arc::new(self);
+        socket::serve_each(listener, "iprop", gate, &tasks, move |visitor| feed.serve(visitor));
+    }
+
+    fn serve(self: &Arc<Self>, visitor: &mut Visitor) -> Result<()> {
         // A stranger that says nothing costs no Kerberos context.
         visitor.socket.peek(&mut [0])?;
         let context = Context::new(Some(&self.settings.realm))?;
@@ -105,32 +109,32 @@ impl Feed {
             if error.downcast_ref::<kreplica_krb5::Error>().is_some() {
                 let cause = format!("from {}: {error:#}", visitor.address.ip());
                 let cause = Escaped(cause.as_bytes()).to_string();
-                shared.health.stranger_refused(Protocol::Iprop, cause);
+                self.health.stranger_refused(Protocol::Iprop, cause);
             }
         })?;
         let client = server.client.clone();
-        self.pace(shared, &client);
+        self.pace(&client);
         let mut conversation = Conversation {
             client: client.clone(),
-            resync_reason: "the replica asked for one".into(),
+            resync_cause: ResyncCause::Requested,
             last_poll: None,
             last_rest: 0,
         };
         let mut presence = None;
         let mut converse = || {
             while let Some(request) = server.next()? {
-                let access = self.access(shared, &context, &client, visitor.address);
+                let access = self.access(&context, &client, visitor.address);
                 if access == Access::Allowed && presence.is_none() {
                     server.trust();
-                    visitor.probation = None;
-                    presence = Some(shared.health.presence(&client.to_string()));
-                    shared.health.forget_stranger(Protocol::Iprop);
+                    visitor.stranger = None;
+                    presence = Some(self.health.presence(&client.to_string()));
+                    self.health.forget_stranger(Protocol::Iprop);
                 }
                 ensure!(
                     access != Access::Denied || presence.is_none(),
                     "its privilege was withdrawn"
                 );
-                match self.answer(shared, &mut conversation, &request, access) {
+                match self.answer(&mut conversation, &request, access) {
                     Ok(results) => server.reply(&request, &results),
                     Err(status) => server.fail(&request, status),
                 }?;
@@ -145,32 +149,26 @@ impl Feed {
     }
 
     /// Holds back a client that has only just connected before.
-    fn pace(&self, shared: &Shared, client: &PrincipalName) {
-        let mut arrivals = self.arrivals.lock();
+    fn pace(&self, client: &PrincipalName) {
+        let mut arrivals = self.clients.arrivals.lock();
         arrivals.retain(|_, time| time.elapsed() < RECONNECT_PAUSE);
         let is_hasty = arrivals.contains_key(client);
         let pause = if is_hasty { RECONNECT_PAUSE } else { Duration::ZERO };
         arrivals.insert(client.clone(), Instant::now() + pause);
         drop(arrivals);
         if is_hasty {
-            shared.pause(pause);
+            self.tasks.pause(pause);
         }
     }
 
-    fn access(
-        &self,
-        shared: &Shared,
-        context: &Context,
-        client: &PrincipalName,
-        address: SocketAddr,
-    ) -> Access {
+    fn access(&self, context: &Context, client: &PrincipalName, address: SocketAddr) -> Access {
         match acl::may_replicate(context, &self.settings.acl, client) {
             Ok(true) => Access::Allowed,
             Ok(false) => {
                 let acl = self.settings.acl.display();
                 let cause = format!("{client} at {address}: it lacks `p` in {acl}");
                 tracing::warn!("refused {cause}");
-                shared.health.stranger_refused(Protocol::Iprop, cause);
+                self.health.stranger_refused(Protocol::Iprop, cause);
                 Access::Denied
             }
             Err(error) => {
@@ -186,12 +184,11 @@ impl Feed {
     /// it would exit on `Error`, and reconnect with no pause if the connection were closed.
     fn answer(
         self: &Arc<Self>,
-        shared: &Arc<Shared>,
         conversation: &mut Conversation,
         request: &Request,
         access: Access,
     ) -> Result<Vec<u8>, u32> {
-        let has_data = || shared.store.state().is_ok_and(|state| state.has_data());
+        let has_data = || self.store.state().is_ok_and(|state| state.has_data());
         let obstacle = match access {
             Access::Denied => Some(Status::PermissionDenied),
             Access::Allowed if has_data() => None,
@@ -203,18 +200,18 @@ impl Feed {
                 let position =
                     mit::decode_position(&request.arguments).or(Err(accept::GARBAGE_ARGS))?;
                 let reply = obstacle.map_or_else(
-                    || updates(shared, conversation, position),
+                    || self.updates(conversation, position),
                     |status| Ok(UpdatesReply::bare(status)),
                 );
                 let reply = reply.unwrap_or_else(|error| {
                     tracing::error!("cannot feed {}: {error:#}", conversation.client);
-                    shared.note_damage(&error);
+                    self.soundness.note(&error);
                     UpdatesReply::bare(Status::Busy)
                 });
                 return Ok(reply.encode());
             }
             Procedure::FullResync => Format::Iprop,
-            Procedure::FullResyncExt if shared.config.resync_ext == ResyncExt::Withheld => {
+            Procedure::FullResyncExt if self.resync_ext == ResyncExt::Withheld => {
                 return Err(accept::PROC_UNAVAIL);
             }
             Procedure::FullResyncExt => {
@@ -224,131 +221,121 @@ impl Feed {
                 }
             }
         };
-        let Conversation { client, resync_reason: reason, .. } = conversation;
+        let Conversation { client, resync_cause: cause, .. } = conversation;
         Ok(mit::encode_resync_reply(
-            obstacle.unwrap_or_else(|| self.promise_dump(shared, client, format, reason.clone())),
+            obstacle.unwrap_or_else(|| self.promise_dump(client, format, cause.clone())),
         ))
     }
 
     fn promise_dump(
         self: &Arc<Self>,
-        shared: &Arc<Shared>,
         client: &PrincipalName,
         format: Format,
-        reason: String,
+        cause: ResyncCause,
     ) -> Status {
         let host = match &client.components()[..] {
             [_, host] => String::from_utf8_lossy(host).into_owned(),
             _ => {
-                report_resync(shared, client, Err(anyhow!("its name has no host in it")));
+                self.report_resync(client, Err(anyhow!("its name has no host in it")));
                 return Status::Error;
             }
         };
         // A dump that is on its way already keeps the promise.
-        if self.resyncing.lock().insert(client.clone()) {
-            let (feed, client) = (self.clone(), client.clone());
-            shared.spawn_blocking(move |shared| {
-                let pushed = feed.push(shared, &client, &host, format);
-                report_resync(shared, &client, pushed.map(|position| (position, format, reason)));
+        if self.clients.resyncing.lock().insert(client.clone()) {
+            let feed = self.clone();
+            let client = client.clone();
+            self.tasks.spawn_blocking(move || {
+                let pushed = feed.push(&client, &host, format);
+                feed.report_resync(&client, pushed.map(|position| (position, format, cause)));
             });
         }
         Status::Ok
     }
 
     /// Gives the position of the dump, once the replica has confirmed that it is loaded.
-    fn push(
-        &self,
-        shared: &Shared,
-        client: &PrincipalName,
-        host: &str,
-        format: Format,
-    ) -> Result<Position> {
+    fn push(&self, client: &PrincipalName, host: &str, format: Format) -> Result<Position> {
         let context = Context::new(Some(&self.settings.realm));
         let send = || {
             let context = context.as_ref().map_err(Clone::clone)?;
             let keytab = Keytab::open(context, Some(self.settings.keytab.as_os_str()))?;
-            let (snapshot, all) = (shared.store.snapshot()?, Patterns::default());
+            let snapshot = self.store.snapshot()?;
+            let all = Patterns::default();
             // kprop announces the size first. Writing twice costs less than a copy on disk, and
             // gives the same bytes, because these formats have no counters.
             let size = snapshot.write_dump(Tally(0), format, &all, Order::Ascending)?.0.0;
             let push = Push::start(context, &keytab, host, self.settings.kprop_port, size)?;
-            let tie = shared.tie(push.socket())?;
+            let closer = socket::close_on_stop(push.socket(), &self.tasks)?;
             let (push, _) = snapshot.write_dump(push, format, &all, Order::Ascending)?;
-            anyhow::Ok((push, tie, snapshot.state().history.head))
+            anyhow::Ok((push, closer, snapshot.state().history.head))
         };
         let sent = send();
         // The replica may ask again as soon as it has loaded, which is before we hear of that.
-        self.resyncing.lock().remove(client);
-        sent.and_then(|(push, _tie, position)| push.finish().map(|()| position))
+        self.clients.resyncing.lock().remove(client);
+        sent.and_then(|(push, _closer, position)| push.finish().map(|()| position))
     }
-}
 
-/// `sent` has the dump's position and format, and why it was needed.
-fn report_resync(
-    shared: &Shared,
-    client: &PrincipalName,
-    sent: Result<(Position, Format, String)>,
-) {
-    let name = client.to_string();
-    let failure = sent.as_ref().err().map(|error| format!("{error:#}"));
-    shared.health.replica_resync_ended(&name, failure);
-    shared.ledger.replica(&name, |replica| {
-        replica.kind = ReplicaKind::Stock;
-        if let Ok((position, format, reason)) = &sent {
-            replica.heard_at(*position);
-            Resync::add_to(&mut replica.resyncs, reason, format);
+    /// `sent` has the dump's position and format, and why it was needed.
+    fn report_resync(&self, client: &PrincipalName, sent: Result<(Position, Format, ResyncCause)>) {
+        let name = client.to_string();
+        let failure = sent.as_ref().err().map(|error| format!("{error:#}"));
+        self.health.replica_resync_ended(&name, failure);
+        self.ledger.change_replica(&name, |replica| {
+            replica.kind = ReplicaKind::Stock;
+            if let Ok((position, format, cause)) = &sent {
+                replica.heard_at(*position);
+                Resync::add_to(&mut replica.resyncs, cause, *format);
+            }
+        });
+        match sent {
+            Ok((_, format, _)) => {
+                tracing::info!("sent {client} a full resync in the {format} format")
+            }
+            Err(error) => tracing::warn!("cannot send {client} a full resync: {error:#}"),
         }
-    });
-    match sent {
-        Ok((_, format, _)) => tracing::info!("sent {client} a full resync in the {format} format"),
-        Err(error) => tracing::warn!("cannot send {client} a full resync: {error:#}"),
     }
-}
 
-fn updates(
-    shared: &Shared,
-    conversation: &mut Conversation,
-    position: Position,
-) -> Result<UpdatesReply> {
-    let name = conversation.client.to_string();
-    let rest = conversation.last_poll.replace(Instant::now()).map(|time| time.elapsed().as_secs());
-    shared.ledger.replica(&name, |replica| {
-        replica.kind = ReplicaKind::Stock;
-        let rest: Option<u32> = rest.and_then(|seconds| seconds.try_into().ok());
-        // The longer of the last two rests counts. One poll on a signal then does not shorten the
-        // interval, and one long stall does not lengthen it for ever.
-        if let Some(rest) = rest {
-            replica.poll_seconds = rest.max(conversation.last_rest);
-            conversation.last_rest = rest;
-        }
-        replica.heard_at(position);
-    });
-    let expressed = match shared.store.snapshot()?.updates_after(position, REPLY_BYTES)? {
-        Backlog::Resync(reason) => Err(reason.to_string()),
-        Backlog::Updates(updates) => updates
-            .iter()
-            .map(|update| {
-                MitUpdate::express(update).ok_or_else(|| {
-                    format!("iprop cannot express a change to {}", update.change.name())
+    fn updates(&self, conversation: &mut Conversation, position: Position) -> Result<UpdatesReply> {
+        let name = conversation.client.to_string();
+        let rest =
+            conversation.last_poll.replace(Instant::now()).map(|time| time.elapsed().as_secs());
+        self.ledger.change_replica(&name, |replica| {
+            replica.kind = ReplicaKind::Stock;
+            let rest: Option<u32> = rest.and_then(|seconds| seconds.try_into().ok());
+            // The longer of the last two rests counts. One poll on a signal then does not shorten the
+            // interval, and one long stall does not lengthen it for ever.
+            if let Some(rest) = rest {
+                replica.poll_seconds = rest.max(conversation.last_rest);
+                conversation.last_rest = rest;
+            }
+            replica.heard_at(position);
+        });
+        let expressed = match self.store.snapshot()?.updates_after(position, REPLY_BYTES)? {
+            Backlog::Resync(reason) => Err(ResyncCause::Log(reason)),
+            Backlog::Updates(updates) => updates
+                .iter()
+                .map(|update| {
+                    MitUpdate::express(update).ok_or_else(|| {
+                        ResyncCause::IpropCannotExpress(update.change.name().clone())
+                    })
                 })
-            })
-            .collect::<Result<Vec<_>, _>>(),
-    };
-    match expressed {
-        Ok(_) => shared.health.replica_follows(&name),
-        Err(_) => shared.health.replica_needs_resync(&name),
-    }
-    Ok(match expressed {
-        Ok(updates) => match updates.last() {
-            Some(last) => UpdatesReply { last: last.position, updates, status: Status::Ok },
-            None => UpdatesReply { last: position, updates, status: Status::Nil },
-        },
-        Err(cause) => {
-            tracing::info!("{name} needs a full resync: {cause}");
-            conversation.resync_reason = cause;
-            UpdatesReply::bare(Status::FullResyncNeeded)
+                .collect::<Result<Vec<_>, _>>(),
+        };
+        match expressed {
+            Ok(_) => self.health.replica_follows(&name),
+            Err(_) => self.health.replica_needs_resync(&name),
         }
-    })
+        Ok(match expressed {
+            Ok(updates) => match updates.last() {
+                Some(last) => UpdatesReply { last: last.position, updates, status: Status::Ok },
+                None => UpdatesReply { last: position, updates, status: Status::Nil },
+            },
+            Err(cause) => {
+                tracing::info!("{name} needs a full resync: {cause}");
+                conversation.resync_cause = cause;
+                UpdatesReply::bare(Status::FullResyncNeeded)
+            }
+        })
+    }
 }
 
 /// Counts what is written to it.

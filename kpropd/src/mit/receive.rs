@@ -14,26 +14,12 @@ use kreplica_store::{Extent, Guard, LoadOptions, LoadReport, Overwrite, Store};
 
 use super::acl;
 use super::replay::Replays;
+use super::replica::{StockReplica, Transfer};
 use super::socket::Visitor;
-use crate::daemon::Shared;
-use crate::{MitUpstream, gate, realm_keys, soundness};
-
-/// What became of a whole dump.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Transfer {
-    Loaded,
-    /// kadmind resent a dump that it had kept, from before what the store holds. Loading it would
-    /// bring old passwords back and drop newer principals' counters, and would help with nothing.
-    Stale,
-}
-
-/// A dump that a stock primary has been asked for.
-#[derive(Clone, Debug)]
-pub(super) struct Awaited {
-    pub reason: String,
-    /// Set if it is wanted to get past the update that follows this position.
-    pub beyond: Option<Position>,
-}
+use crate::access::gate;
+use crate::config::MitUpstream;
+use crate::ledger::ResyncCause;
+use crate::realm_keys;
 
 /// How far a sender has shown who it is.
 pub(super) enum Sender {
@@ -45,14 +31,14 @@ pub(super) enum Sender {
     Proved(PrincipalName),
 }
 
-/// Takes one push. If the sender is allowed to push, its probation is ended.
+/// Takes one push. If the sender is allowed to push, it no longer counts as a stranger.
 pub(super) fn receive(
-    shared: &Shared,
-    settings: &MitUpstream,
+    replica: &StockReplica,
     replays: &Replays,
     visitor: &mut Visitor,
     sender: &mut Sender,
 ) -> Result<Transfer> {
+    let settings = &replica.settings;
     let mut stranger = (&visitor.socket).take(gate::MAX_BYTES as u64);
     let greeting = [kprop::read_frame(&mut stranger, 64)?, kprop::read_frame(&mut stranger, 64)?];
     let mismatch = greeting.iter().zip(GREETING).position(|(sent, expected)| sent != expected);
@@ -65,11 +51,11 @@ pub(super) fn receive(
     let mut exchange = Exchange::new(&context, visitor.socket.local_addr()?.ip())?;
     let outcome = authenticate(&context, &mut exchange, settings, replays, &request, sender)
         .and_then(|client| {
-            visitor.probation = None;
+            visitor.stranger = None;
             send(&visitor.socket, &[])?;
             send(&visitor.socket, &exchange.reply()?)?;
             tracing::info!("receiving a push from {client} at {}", visitor.address);
-            transfer(shared, settings, &mut exchange, &visitor.socket, &client)
+            transfer(replica, &mut exchange, &visitor.socket, &client)
                 .context("the push changed nothing")
         });
     match outcome {
@@ -109,8 +95,7 @@ fn authenticate(
 
 /// Gives the signed confirmation.
 fn transfer(
-    shared: &Shared,
-    settings: &MitUpstream,
+    replica: &StockReplica,
     exchange: &mut Exchange<'_>,
     socket: &TcpStream,
     client: &PrincipalName,
@@ -119,7 +104,8 @@ fn transfer(
         &exchange.verify(&next_frame(socket)?).context("cannot read the dump's size")?,
     )?;
     exchange.start_chaining()?;
-    let copy = settings
+    let copy = replica
+        .settings
         .copy
         .as_deref()
         .map(|path| PrivateFile::create(path).with_context(|| path.display().to_string()));
@@ -127,27 +113,21 @@ fn transfer(
     let input =
         Blocks { arrived, block: io::Cursor::default(), missing: size, copy: copy.transpose()? };
     let (decrypted, loaded) = std::thread::scope(|scope| {
-        let loader =
-            scope.spawn(|| soundness::resync(shared, |store| load(shared, store, settings, input)));
-        (
-            decrypt(exchange, socket, size, blocks),
-            loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-        )
+        let loader = scope.spawn(|| replica.soundness.resync(|store| load(replica, store, input)));
+        let decrypted = decrypt(exchange, socket, size, blocks);
+        (decrypted, loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     });
     let Some((format, report)) = decrypted.and(loaded)? else {
         tracing::warn!("passed over a dump that is older than this store");
         return Ok((exchange.sign(&kprop::encode_size(size))?, Transfer::Stale));
     };
-    shared.ledger.own(|own| {
-        own.last_push = Some(Timestamp::now().0);
-        own.refused_push = None;
+    replica.ledger.change(|host| {
+        host.last_push = Some(Timestamp::now().0);
+        host.refused_push = None;
     });
-    let reason = shared.wake.awaited.lock().take().map(|awaited| awaited.reason);
-    shared.note_resync(
-        &reason.unwrap_or_else(|| format!("{client} pushed a dump")),
-        format,
-        report,
-    );
+    let awaited = replica.handover.lock().awaited.take();
+    let cause = awaited.map_or_else(|| ResyncCause::PushedBy(client.clone()), |it| it.cause);
+    replica.ledger.note_resync(&cause, format, &report);
     Ok((exchange.sign(&kprop::encode_size(size))?, Transfer::Loaded))
 }
 
@@ -177,14 +157,14 @@ fn decrypt(
 
 /// `None` for a stale dump.
 fn load(
-    shared: &Shared,
+    replica: &StockReplica,
     store: &Store,
-    settings: &MitUpstream,
     mut input: Blocks,
 ) -> Result<Option<(Format, LoadReport)>> {
+    let settings = &replica.settings;
     let mut reader = Reader::new(&mut input, "the dump")?;
     let header = reader.header();
-    let held = shared.wake.awaited.lock().as_ref().and_then(|awaited| awaited.beyond);
+    let held = replica.handover.lock().awaited.as_ref().and_then(|awaited| awaited.beyond);
     let time = |position: Position| (position.seconds, position.microseconds);
     if held.is_some_and(|held| {
         header.format.is_iprop()
@@ -260,7 +240,7 @@ fn send(mut socket: &TcpStream, message: &[u8]) -> Result<()> {
 /// Tells the sender, so far as it still listens.
 fn explain(context: &Context, visitor: &Visitor, error: &anyhow::Error) {
     // This goes in the clear, so it has neither the names in the dump nor, for a stranger, our files'.
-    let is_known = visitor.probation.is_none();
+    let is_known = visitor.stranger.is_none();
     let text = match error.downcast_ref::<kreplica_krb5::Error>() {
         _ if is_known => "the push was refused and changed nothing; kpropd's log says why",
         Some(_) => {

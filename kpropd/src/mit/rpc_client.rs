@@ -10,7 +10,8 @@ use kreplica_iprop::mit::rpc::{self, Answer, CallHeader, Control, Credential, In
 use kreplica_iprop::mit::{PROGRAM, Procedure, VERSION};
 use kreplica_krb5::{Context, Keytab, Security, Ticket};
 
-use crate::{IpropUpstream, gate};
+use crate::access::gate;
+use crate::config::IpropUpstream;
 
 /// A stock primary sends its whole backlog in one reply, and its log holds at most this much.
 const MAX_REPLY_BYTES: usize = 256 << 20;
@@ -39,7 +40,7 @@ impl<'c> Client<'c> {
         let mut ticket = keytab.log_in_at(name, &services)?;
         let mut first_refusal = None;
         loop {
-            let socket = super::connect(&primary.host, primary.port)?;
+            let socket = super::socket::connect(&primary.host, primary.port)?;
             let watched = watch(&socket)?;
             let refusal = match Self::authenticate(socket, &mut ticket) {
                 Ok(client) => return Ok((client, ticket.time_left(), watched)),

@@ -11,7 +11,7 @@ use kreplica_iprop::mit::rpc::{self, Answer, Call, Control, Credential, InitResu
 use kreplica_iprop::mit::{PROGRAM, VERSION};
 use kreplica_krb5::{Keytab, Security};
 
-use crate::gate;
+use crate::access::gate;
 
 const HANDLE: &[u8] = b"krep";
 /// Calls on one connection arrive in order, so none but the next is ever accepted.

@@ -34,7 +34,7 @@ impl<'c> Push<'c> {
         let client = keytab.own_principal("host")?;
         let mut ticket = keytab.log_in_at(&client, &context.kprop_names(host)?)?;
         let server = ticket.server()?;
-        let socket = super::connect(host, port)?;
+        let socket = super::socket::connect(host, port)?;
         let exchange = Exchange::new(context, socket.local_addr()?.ip())?;
         let mut push = Self { context, exchange, socket, client, server, size, sent: 0 };
 

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use kreplica_krb5::{KdcConfig, Layout, Setting, leading_port};
 use kreplica_lockout::Seconds;
 
-use crate::IpropUpstream;
+use crate::config::IpropUpstream;
 
 /// Today's name, which wins, and the older one.
 const POLL: [&str; 2] = ["iprop_replica_poll", "iprop_slave_poll"];

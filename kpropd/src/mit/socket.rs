@@ -1,7 +1,6 @@
 //! Blocking sockets that cannot hold the daemon up.
 
 use std::net::{Ipv6Addr, Shutdown, SocketAddr, TcpStream};
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -9,9 +8,9 @@ use rustix::net::sockopt;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::sync::DropGuard;
 
-use crate::daemon::Shared;
-use crate::gate::{self, Probation};
+use crate::access::gate::{self, Gate, Stranger};
 use crate::host;
+use crate::tasks::Tasks;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 /// How long an authenticated peer may be silent in the middle of something.
@@ -65,54 +64,51 @@ pub(super) struct Visitor {
     pub socket: TcpStream,
     pub address: SocketAddr,
     /// Taken once it is authenticated and allowed.
-    pub probation: Option<Probation>,
+    pub stranger: Option<Stranger>,
 }
 
-impl Shared {
-    /// Gives each connection a thread, and logs how it failed.
-    pub(super) fn serve_each(
-        self: &Arc<Self>,
-        listener: TcpListener,
-        protocol: &'static str,
-        serve: impl Fn(&Arc<Self>, &mut Visitor) -> Result<()> + Clone + Send + 'static,
-    ) {
-        let shared = self.clone();
-        self.spawn(async move {
-            loop {
-                let ((socket, address, probation), serve) =
-                    (shared.gate.accept(&listener).await, serve.clone());
-                shared.spawn_blocking(move |shared| {
-                    let attempt = || {
-                        let mut visitor = Visitor {
-                            socket: prepare(socket.into_std()?)?,
-                            address,
-                            probation: Some(probation),
-                        };
-                        let _tie = shared.tie(&visitor.socket)?;
-                        serve(shared, &mut visitor)
-                    };
-                    if let Err(error) = attempt() {
-                        tracing::warn!("refused {protocol} from {address}: {error:#}");
-                    }
-                });
-            }
-        });
-    }
-
-    /// Shuts the socket down when the daemon stops, or when the result is dropped.
-    pub(super) fn tie(&self, socket: &TcpStream) -> Result<DropGuard> {
-        struct Closer(TcpStream);
-        impl Drop for Closer {
-            fn drop(&mut self) {
-                let _ = self.0.shutdown(Shutdown::Both);
-            }
+/// Gives each connection a thread, and logs how it failed.
+pub(super) fn serve_each(
+    listener: TcpListener,
+    protocol: &'static str,
+    gate: Gate,
+    tasks: &Tasks,
+    serve: impl Fn(&mut Visitor) -> Result<()> + Clone + Send + 'static,
+) {
+    let group = tasks.clone();
+    tasks.spawn(async move {
+        loop {
+            let (socket, address, stranger) = gate.accept(&listener).await;
+            let serve = serve.clone();
+            let tasks = group.clone();
+            group.spawn_blocking(move || {
+                let attempt = || {
+                    let socket = prepare(socket.into_std()?)?;
+                    let _closer = close_on_stop(&socket, &tasks)?;
+                    serve(&mut Visitor { socket, address, stranger: Some(stranger) })
+                };
+                if let Err(error) = attempt() {
+                    tracing::warn!("refused {protocol} from {address}: {error:#}");
+                }
+            });
         }
-        let (closer, done) = (Closer(socket.try_clone()?), self.stopping.child_token());
-        let guard = done.clone().drop_guard();
-        self.spawn(async move {
-            done.cancelled().await;
-            drop(closer);
-        });
-        Ok(guard)
+    });
+}
+
+/// Shuts the socket down when `tasks` are stopped, or when the result is dropped.
+pub(super) fn close_on_stop(socket: &TcpStream, tasks: &Tasks) -> Result<DropGuard> {
+    struct Closer(TcpStream);
+    impl Drop for Closer {
+        fn drop(&mut self) {
+            let _ = self.0.shutdown(Shutdown::Both);
+        }
     }
+    let closer = Closer(socket.try_clone()?);
+    let done = tasks.stop_token();
+    let guard = done.clone().drop_guard();
+    tasks.spawn(async move {
+        done.cancelled().await;
+        drop(closer);
+    });
+    Ok(guard)
 }

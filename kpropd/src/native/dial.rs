@@ -12,10 +12,13 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tonic::transport::Endpoint;
 
-use super::proto::replication_client::ReplicationClient;
-use crate::daemon::Shared;
+use super::wire::LinkError;
+use super::wire::proto::replication_client::ReplicationClient;
+use crate::access::Credentials;
+use crate::config::NativeUpstream;
 use crate::host;
-use crate::ledger::Followed;
+use crate::ledger::LastUpstream;
+use crate::tasks::Tasks;
 
 pub(super) type Client = ReplicationClient<tonic::transport::Channel>;
 
@@ -28,6 +31,7 @@ const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(crate) struct Dialer {
+    credentials: Credentials,
     host: String,
     port: u16,
     name: ServerName<'static>,
@@ -36,38 +40,45 @@ pub(crate) struct Dialer {
 }
 
 impl Dialer {
-    pub fn new(shared: &Shared, address: &str, name: Option<&str>) -> Result<Self> {
-        shared.identity()?;
+    pub fn new(credentials: &Credentials, upstream: &NativeUpstream) -> Result<Self> {
+        credentials.identity()?;
+        let address = &upstream.address;
         let (host, port) = address
             .rsplit_once(':')
             .and_then(|(host, port)| Some((host::without_brackets(host), port.parse().ok()?)))
             .with_context(|| format!("the upstream {address:?} is not HOST:PORT"))?;
-        let name = host::canonical(name.unwrap_or(host))?;
+        let name = host::canonical(upstream.name.as_deref().unwrap_or(host))?;
         let is_same = host::canonical(host).is_ok_and(|host| host == name);
         let label = if is_same { address.into() } else { format!("{name} ({address})") };
-        Ok(Self { host: host.into(), port, name: ServerName::try_from(name)?, label })
+        Ok(Self {
+            credentials: credentials.clone(),
+            host: host.into(),
+            port,
+            name: ServerName::try_from(name)?,
+            label,
+        })
     }
 
-    pub(super) fn upstream(&self) -> Followed {
+    pub(super) fn upstream(&self) -> LastUpstream {
         let host = host::canonical(&self.host).unwrap_or_else(|_| self.host.clone());
         let host = if host.contains(':') { format!("[{host}]") } else { host };
-        Followed { address: format!("{host}:{}", self.port), name: self.name.to_str().into() }
+        LastUpstream { address: format!("{host}:{}", self.port), name: self.name.to_str().into() }
     }
 
     /// As [`Self::connect`], on a worker thread.
-    pub(super) fn connect_blocking(&self, shared: &Shared) -> Result<Client> {
-        shared.wait(Duration::MAX, self.connect(shared))?
+    pub(super) fn connect_blocking(&self, tasks: &Tasks) -> Result<Client> {
+        tasks.wait(Duration::MAX, self.connect())?
     }
 
     /// Connects to the first address that proves to be the upstream. Each address has its own
     /// time limits, so the caller needs none.
-    pub(super) async fn connect(&self, shared: &Shared) -> Result<Client> {
+    pub(super) async fn connect(&self) -> Result<Client> {
         let host = self.host.clone();
         let port = self.port;
         let addresses = tokio::task::spawn_blocking(move || host::addresses(&host, port)).await??;
         let mut failures = Vec::new();
         for address in addresses {
-            match self.connect_to(shared, address).await {
+            match self.connect_to(address).await {
                 Ok(client) => return Ok(client),
                 Err(error) => failures.push((address, error)),
             }
@@ -75,19 +86,19 @@ impl Dialer {
         Err(host::all_failed(failures))
     }
 
-    async fn connect_to(&self, shared: &Shared, address: SocketAddr) -> Result<Client> {
+    async fn connect_to(&self, address: SocketAddr) -> Result<Client> {
         let silence = |time: Duration| format!("the peer was silent for {} s", time.as_secs());
         let socket = timeout(CONNECT_PATIENCE, TcpStream::connect(address)).await;
         let socket = socket.ok().with_context(|| silence(CONNECT_PATIENCE))??;
-        let client = timeout(HANDSHAKE_PATIENCE, self.shake_hands(shared, socket)).await;
+        let client = timeout(HANDSHAKE_PATIENCE, self.shake_hands(socket)).await;
         client.ok().with_context(|| silence(HANDSHAKE_PATIENCE))?
     }
 
-    async fn shake_hands(&self, shared: &Shared, socket: TcpStream) -> Result<Client> {
+    async fn shake_hands(&self, socket: TcpStream) -> Result<Client> {
         socket.set_nodelay(true)?;
         let handshake = async {
             let mut stream =
-                shared.identity()?.connector.connect(self.name.clone(), socket).await?;
+                self.credentials.identity()?.connector.connect(self.name.clone(), socket).await?;
             // In TLS 1.3 the server judges our certificate after our handshake has ended. Waiting
             // for its first bytes gets its verdict in words, where HTTP/2 would lose it.
             stream.fill_buf().await?;
@@ -109,7 +120,7 @@ impl Dialer {
             .max_frame_size(1 << 20)
             .connect_with_connector(connector)
             .await
-            .map_err(|error| super::innermost(&error))?;
+            .map_err(LinkError::Connection)?;
         Ok(ReplicationClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 }

@@ -3,36 +3,33 @@
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::server::{Connected, Server};
 
-use super::proto::replication_server::ReplicationServer;
-use super::service::Service;
-use super::{HEARTBEAT, PATIENCE};
-use crate::daemon::Shared;
-use crate::gate::{self, Probation};
-use crate::tls;
+use super::service::{Peer, Service};
+use super::wire::proto::replication_server::ReplicationServer;
+use super::wire::{HEARTBEAT, PATIENCE};
+use crate::access::gate::{self, Gate, Stranger};
+use crate::access::{AllowList, Credentials, names_in};
 
 /// A replica sends positions and little else.
 const MAX_REQUEST_BYTES: usize = 1 << 20;
 
-/// Who is at the other end, as its certificate proves.
-#[derive(Clone)]
-pub(super) struct Peer {
-    pub names: Vec<String>,
-    pub address: SocketAddr,
-}
-
-pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
+pub(crate) async fn serve(
+    listener: TcpListener,
+    gate: Gate,
+    credentials: Credentials,
+    service: Service,
+) {
+    let allowed = service.allowed.clone();
+    let tasks = service.tasks.clone();
     let (connections, incoming) = mpsc::channel(16);
-    let service = ReplicationServer::new(Service(shared.clone()))
-        .max_decoding_message_size(MAX_REQUEST_BYTES);
+    let service = ReplicationServer::new(service).max_decoding_message_size(MAX_REQUEST_BYTES);
     let server = Server::builder()
         .http2_keepalive_interval(Some(HEARTBEAT * 2))
         .http2_keepalive_timeout(Some(PATIENCE))
@@ -40,10 +37,11 @@ pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
         .serve_with_incoming(service, ReceiverStream::new(incoming));
     let accept = async {
         loop {
-            let (socket, address, probation) = shared.gate.accept(&listener).await;
-            let (connections, handshake) =
-                (connections.clone(), handshake(socket, address, probation, shared.clone()));
-            shared.spawn(async move {
+            let (socket, address, stranger) = gate.accept(&listener).await;
+            let connections = connections.clone();
+            let handshake =
+                handshake(socket, address, stranger, credentials.clone(), allowed.clone());
+            tasks.spawn(async move {
                 match handshake.await {
                     Ok(connection) => drop(connections.send(io::Result::Ok(connection)).await),
                     Err(error) => tracing::warn!("refused {address}: TLS failed: {error}"),
@@ -60,25 +58,26 @@ pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
 async fn handshake(
     socket: TcpStream,
     address: SocketAddr,
-    probation: Probation,
-    shared: Arc<Shared>,
+    stranger: Stranger,
+    credentials: Credentials,
+    allowed: watch::Receiver<AllowList>,
 ) -> anyhow::Result<Connection> {
-    let socket = Metered { socket, probation: Some((probation, gate::MAX_BYTES)) };
-    let mut stream = shared.identity()?.acceptor.accept(socket).await?;
+    let socket = Metered { socket, stranger: Some((stranger, gate::MAX_BYTES)) };
+    let mut stream = credentials.identity()?.acceptor.accept(socket).await?;
     let (socket, session) = stream.get_mut();
     let names =
-        session.peer_certificates().and_then(<[_]>::first).map(tls::names).unwrap_or_default();
-    // A name that is not allowed stays on probation, which is long enough to be told why.
-    if names.iter().any(|name| shared.allowed.borrow().contains(name)) {
-        socket.probation = None;
+        session.peer_certificates().and_then(<[_]>::first).map(names_in).unwrap_or_default();
+    // A name that is not allowed stays a stranger, which leaves it time to be told why.
+    if names.iter().any(|name| allowed.borrow().contains(name)) {
+        socket.stranger = None;
     }
     Ok(Connection { stream, peer: Peer { names, address } })
 }
 
-/// A socket that, while on probation, reads only so many bytes.
+/// A socket that reads only so many bytes from a stranger.
 struct Metered {
     socket: TcpStream,
-    probation: Option<(Probation, usize)>,
+    stranger: Option<(Stranger, usize)>,
 }
 
 struct Connection {
@@ -102,7 +101,7 @@ impl AsyncRead for Metered {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(cx, buffer))?;
-        if let Some((_, allowance)) = &mut self.probation {
+        if let Some((_, allowance)) = &mut self.stranger {
             let left = allowance.checked_sub(buffer.filled().len() - before);
             *allowance =
                 left.ok_or_else(|| io::Error::other("it sent 64 KiB without authenticating"))?;

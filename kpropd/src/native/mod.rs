@@ -1,46 +1,24 @@
 //! The native link: gRPC over mutual TLS, as `proto/replication.proto` describes it.
+//!
+//! The upstream's end is `listener` and `service`. The replica's end is `follower`, which does what
+//! `following` decides. The other files each hold both ends of one call.
 
 mod dial;
 mod follower;
-mod history;
+mod following;
 mod listener;
-mod lockout;
+mod locate;
+mod old_primary;
 mod service;
+mod shared_lockout;
 mod snapshot;
 mod verify;
-
-use std::time::Duration;
+mod wire;
 
 pub(crate) use dial::Dialer;
-pub(crate) use follower::follow;
-pub(crate) use history::watch_former_upstream;
+pub(crate) use follower::Follower;
 pub(crate) use listener::serve;
-pub(crate) use verify::compare;
-
-/// How often a server with nothing to say sends an empty batch.
-const HEARTBEAT: Duration = Duration::from_secs(5);
-/// How long either end waits for the other before it gives the connection up.
-const PATIENCE: Duration = Duration::from_secs(30);
-
-#[allow(missing_docs, clippy::all)]
-mod proto {
-    include!(concat!(env!("OUT_DIR"), "/kreplica.replication.v1.rs"));
-}
-
-/// A call's failure in words: the peer's own, or the innermost cause.
-fn describe(status: tonic::Status) -> anyhow::Error {
-    match std::error::Error::source(&status) {
-        Some(source) => innermost(source),
-        None => anyhow::anyhow!("{}", kreplica_dump::Escaped(status.message().as_bytes())),
-    }
-}
-
-fn innermost(error: &(dyn std::error::Error + 'static)) -> anyhow::Error {
-    let cause = anyhow::Chain::new(error).last().unwrap_or(error).to_string();
-    // rustls has a paragraph for what is only a peer that has stopped.
-    anyhow::anyhow!(if cause.contains("close_notify") {
-        "the connection was closed".into()
-    } else {
-        cause
-    })
-}
+pub(crate) use old_primary::OldPrimarySearch;
+pub(crate) use service::Service;
+pub(crate) use shared_lockout::follow as exchange_lockout;
+pub(crate) use verify::{Comparison, compare};

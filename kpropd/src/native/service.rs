@@ -3,29 +3,52 @@
 //! Every replica has a task of its own, which reads the log a batch at a time and holds no
 //! snapshot while it waits. A slow replica therefore costs a few batches of memory and no more.
 
-use std::sync::Arc;
+use std::net::SocketAddr;
 
 use anyhow::{Result, bail};
 use kreplica_dump::{Escaped, Format, Position};
-use kreplica_store::{Backlog, Role};
-use tokio::sync::mpsc;
+use kreplica_store::{Backlog, Role, State, Store};
+use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::listener::Peer;
-use super::proto::replication_server::Replication;
-use super::proto::{Batch, LocateRequest, Location, LockoutReport, LockoutState, Progress};
-use super::proto::{ResyncRequest, SnapshotPart, VerifyPart, VerifyRequest};
-use super::{HEARTBEAT, describe, history, lockout, snapshot, verify};
-use crate::daemon::Shared;
-use crate::{ResyncExt, health};
+use super::wire::proto::replication_server::Replication;
+use super::wire::proto::{Batch, LocateRequest, Location, LockoutReport, LockoutState, Progress};
+use super::wire::proto::{ResyncRequest, SnapshotPart, VerifyPart, VerifyRequest};
+use super::wire::{HEARTBEAT, Outbox, call_failed};
+use super::{locate, shared_lockout, snapshot, verify};
+use crate::access::AllowList;
+use crate::config::ResyncExt;
+use crate::health::{self, Health};
+use crate::ledger::{Ledger, Resync, ResyncCause};
+use crate::shared_lockout::SharedLockout;
+use crate::soundness::Soundness;
+use crate::tasks::Tasks;
 
 const MAX_ALERT_BYTES: usize = 1024;
 const BATCH_BYTES: usize = 512 << 10;
 
-pub(super) struct Service(pub Arc<Shared>);
+#[derive(Clone)]
+pub(crate) struct Service {
+    pub resync_ext: ResyncExt,
+    pub allowed: watch::Receiver<AllowList>,
+    pub store: Store,
+    /// Changes with every commit.
+    pub states: watch::Receiver<State>,
+    pub soundness: Soundness,
+    pub shared_lockout: SharedLockout,
+    pub ledger: Ledger,
+    pub health: Health,
+    pub tasks: Tasks,
+}
 
-pub(super) type Outbox<T> = mpsc::Sender<Result<T, Status>>;
+/// Who is at the other end, as its certificate proves.
+#[derive(Clone)]
+pub(super) struct Peer {
+    pub names: Vec<String>,
+    pub address: SocketAddr,
+}
+
 type Replies<T> = ReceiverStream<Result<T, Status>>;
 
 #[tonic::async_trait]
@@ -42,7 +65,7 @@ impl Replication for Service {
     ) -> Result<Response<Replies<Batch>>, Status> {
         let name = self.authorize(&request)?;
         Ok(self
-            .stream(name, |shared, name, outbox| feed(shared, name, request.into_inner(), outbox)))
+            .stream(name, |service, name, outbox| service.feed(name, request.into_inner(), outbox)))
     }
 
     async fn full_resync(
@@ -58,11 +81,11 @@ impl Replication for Service {
         request: Request<ResyncRequest>,
     ) -> Result<Response<Replies<SnapshotPart>>, Status> {
         let name = self.authorize(&request)?;
-        if self.0.config.resync_ext == ResyncExt::Withheld {
+        if self.resync_ext == ResyncExt::Withheld {
             return Err(Status::unimplemented("this server runs with --no-resync-ext"));
         }
         // Passing short policies on as whole ones would hide their loss from the hosts below.
-        if self.0.store.state().is_ok_and(|state| state.has_short_policies) {
+        if self.store.state().is_ok_and(|state| state.has_short_policies) {
             return Err(Status::unimplemented("this relay has only the iprop format itself"));
         }
         let format =
@@ -75,15 +98,16 @@ impl Replication for Service {
         request: Request<VerifyRequest>,
     ) -> Result<Response<Replies<VerifyPart>>, Status> {
         let name = self.authorize(&request)?;
-        Ok(self
-            .stream(name, |shared, _, outbox| verify::answer(shared, request.into_inner(), outbox)))
+        Ok(self.stream(name, |service, _, outbox| {
+            verify::answer(service.store, service.tasks, request.into_inner(), outbox)
+        }))
     }
 
     async fn locate(&self, request: Request<LocateRequest>) -> Result<Response<Location>, Status> {
         let name = self.authorize(&request)?;
-        history::answer(&self.0, name, request.into_inner())
+        locate::answer(&self.store, &self.ledger, name, request.into_inner())
             .map(Response::new)
-            .map_err(|error| Status::aborted(format!("{error:#}")))
+            .map_err(|error| aborted(&self.soundness, &error))
     }
 
     async fn share_lockout(
@@ -91,8 +115,8 @@ impl Replication for Service {
         request: Request<Streaming<LockoutReport>>,
     ) -> Result<Response<Replies<LockoutState>>, Status> {
         let name = self.authorize(&request)?;
-        Ok(self.stream(name, |shared, name, outbox| {
-            lockout::serve(shared, name, request.into_inner(), outbox)
+        Ok(self.stream(name, |service, name, outbox| {
+            shared_lockout::serve(service.shared_lockout, name, request.into_inner(), outbox)
         }))
     }
 }
@@ -102,14 +126,13 @@ impl Service {
     fn authorize<T>(&self, request: &Request<T>) -> Result<String, Status> {
         let peer: &Peer =
             request.extensions().get().ok_or_else(|| Status::unauthenticated("no certificate"))?;
-        let Some(name) = peer.names.iter().find(|name| self.0.allowed.borrow().contains(name))
-        else {
+        let Some(name) = peer.names.iter().find(|name| self.allowed.borrow().contains(name)) else {
             let name = peer.names.first().map_or("a certificate with no name", String::as_str);
             tracing::warn!("refused {}: {name} is not allowed to follow", peer.address);
             return Err(not_allowed(name));
         };
         // An empty snapshot from a new relay would wipe the replicas below it.
-        if !self.0.store.state().is_ok_and(|state| state.has_data()) {
+        if !self.store.state().is_ok_and(|state| state.has_data()) {
             return Err(Status::unavailable("the upstream has no data yet"));
         }
         Ok(name.clone())
@@ -119,14 +142,15 @@ impl Service {
     fn stream<T: Send + 'static, F: Future<Output = Result<()>> + Send + 'static>(
         &self,
         name: String,
-        produce: impl FnOnce(Arc<Shared>, String, Outbox<T>) -> F,
+        produce: impl FnOnce(Self, String, Outbox<T>) -> F,
     ) -> Response<Replies<T>> {
-        let ((outbox, replies), mut allowed) = (mpsc::channel(2), self.0.allowed.subscribe());
-        let work = produce(self.0.clone(), name.clone(), outbox.clone());
-        let shared = self.0.clone();
-        self.0.spawn(async move {
+        let (outbox, replies) = mpsc::channel(2);
+        let work = produce(self.clone(), name.clone(), outbox.clone());
+        let mut allowed = self.allowed.clone();
+        let soundness = self.soundness.clone();
+        self.tasks.spawn(async move {
             let failure = tokio::select! {
-                outcome = work => outcome.err().map(|error| aborted(&shared, &error)),
+                outcome = work => outcome.err().map(|error| aborted(&soundness, &error)),
                 _ = allowed.wait_for(|list| !list.contains(&name)) => Some(not_allowed(&name)),
                 () = outbox.closed() => None,
             };
@@ -146,15 +170,121 @@ impl Service {
         format: Format,
     ) -> Response<Replies<SnapshotPart>> {
         let position = request.position.unwrap_or_default().into();
-        self.stream(name, move |shared, name, outbox| {
-            snapshot::send(shared, name, position, format, outbox)
+        self.stream(name, move |service, name, outbox| async move {
+            let _presence = service.health.presence(&name);
+            let cause =
+                snapshot::send(service.store, service.tasks, position, format, outbox).await?;
+            tracing::info!("sent {name} a full resync in the {format} format");
+            service.ledger.change_replica(&name, |replica| {
+                Resync::add_to(&mut replica.resyncs, &cause, format)
+            });
+            Ok(())
         })
+    }
+
+    /// Sends the replica `name` every commit, and enters what it reports in the ledger.
+    async fn feed(
+        self,
+        name: String,
+        mut progress: Streaming<Progress>,
+        outbox: Outbox<Batch>,
+    ) -> Result<()> {
+        let _presence = self.health.presence(&name);
+        let start = self.next_position(&name, &mut progress).await?;
+        tracing::info!("{name} connected at {start}");
+        let is_primary = self.states.borrow().role == Role::Primary;
+        // A host that follows this one is no second primary.
+        self.ledger.change(|host| {
+            host.promoted_replica.take_if(|replica| replica.name == name);
+            host.last_upstream.take_if(|former| is_primary && former.name == name);
+        });
+        let listen = async {
+            loop {
+                self.next_position(&name, &mut progress).await?;
+            }
+        };
+        tokio::select! {
+            ended = listen => ended,
+            ended = self.push(&name, start, &outbox) => ended,
+        }
+    }
+
+    async fn next_position(
+        &self,
+        name: &str,
+        progress: &mut Streaming<Progress>,
+    ) -> Result<Position> {
+        let Some(message) = progress.message().await.map_err(call_failed)? else {
+            bail!("it closed the stream");
+        };
+        let position = Position::from(message.position.unwrap_or_default());
+        let printable = |alert: &String| {
+            Escaped(&alert.as_bytes()[..alert.len().min(MAX_ALERT_BYTES)]).to_string()
+        };
+        self.ledger.change_replica(name, |replica| {
+            replica.heard_at(position);
+            replica.alerts =
+                message.alerts.iter().take(health::MAX_RELAYED).map(printable).collect();
+        });
+        Ok(position)
+    }
+
+    async fn push(&self, name: &str, mut sent: Position, outbox: &Outbox<Batch>) -> Result<()> {
+        let mut states = self.states.clone();
+        loop {
+            states.mark_unchanged();
+            let reader = self.clone();
+            let batch = tokio::task::spawn_blocking(move || reader.next_batch(sent)).await??;
+            sent = batch
+                .updates
+                .last()
+                .and_then(|update| update.position)
+                .map_or(sent, Position::from);
+            let is_current = batch.head == Some(sent.into());
+            let resync_reason = batch.resync_reason.clone();
+            match resync_reason {
+                Some(_) => self.health.replica_needs_resync(name),
+                None => self.health.replica_follows(name),
+            }
+            outbox.send(Ok(batch)).await.map_err(|_| anyhow::anyhow!("it has gone"))?;
+            if let Some(reason) = resync_reason {
+                tracing::warn!("{name} needs a full resync: {reason}");
+                return Ok(());
+            }
+            // The channel may lag behind the snapshot, so a change to where we are is no news.
+            let news = async {
+                while states.changed().await.is_ok() && states.borrow().history.head == sent {}
+            };
+            if is_current {
+                let _ = tokio::time::timeout(HEARTBEAT, news).await;
+            }
+        }
+    }
+
+    fn next_batch(&self, after: Position) -> Result<Batch> {
+        let snapshot = self.store.snapshot()?;
+        let state = snapshot.state();
+        let mut batch = Batch {
+            head: Some(state.history.head.into()),
+            primary: state.role.primary().map(str::to_owned),
+            stale_reason: self.health.staleness(self.ledger.read(|host| host.last_push)),
+            has_stock_history: self.ledger.read(|host| host.has_stock_history),
+            ..Batch::default()
+        };
+        match snapshot.updates_after(after, BATCH_BYTES)? {
+            Backlog::Updates(updates) => batch.updates = updates.iter().map(Into::into).collect(),
+            Backlog::Resync(reason) => {
+                batch.resync_reason = Some(reason.to_string());
+                batch.resync_code = ResyncCause::Log(reason).code().into();
+            }
+        }
+        Ok(batch)
     }
 }
 
 /// The remedy for this host's damage would be wrong on the replica, where the words are shown.
-fn aborted(shared: &Shared, error: &anyhow::Error) -> Status {
-    shared.note_damage(error);
+fn aborted(soundness: &Soundness, error: &anyhow::Error) -> Status {
+    soundness.note(error);
     Status::aborted(match error.downcast_ref() {
         Some(kreplica_store::Error::Damaged(cause)) => {
             format!("the upstream's store is damaged ({cause}); run `kreplica status` there")
@@ -167,87 +297,4 @@ fn not_allowed(name: &str) -> Status {
     Status::permission_denied(format!(
         "{name} is not allowed to follow; add it to the upstream's --allow"
     ))
-}
-
-async fn feed(
-    shared: Arc<Shared>,
-    name: String,
-    mut progress: Streaming<Progress>,
-    outbox: Outbox<Batch>,
-) -> Result<()> {
-    let _presence = shared.health.presence(&name);
-    let mut next_position = async || match progress.message().await.map_err(describe)? {
-        Some(message) => {
-            let position = Position::from(message.position.unwrap_or_default());
-            let printable = |alert: &String| {
-                Escaped(&alert.as_bytes()[..alert.len().min(MAX_ALERT_BYTES)]).to_string()
-            };
-            shared.ledger.replica(&name, |replica| {
-                replica.heard_at(position);
-                replica.alerts =
-                    message.alerts.iter().take(health::MAX_RELAYED).map(printable).collect();
-            });
-            Ok(position)
-        }
-        None => bail!("it closed the stream"),
-    };
-    let start = next_position().await?;
-    tracing::info!("{name} connected at {start}");
-    shared.ledger.own(|own| drop(own.rival.take_if(|rival| rival.name == name)));
-    let listen = async {
-        loop {
-            next_position().await?;
-        }
-    };
-    tokio::select! {
-        ended = listen => ended,
-        ended = push(&shared, &name, start, &outbox) => ended,
-    }
-}
-
-async fn push(
-    shared: &Arc<Shared>,
-    name: &str,
-    mut sent: Position,
-    outbox: &Outbox<Batch>,
-) -> Result<()> {
-    let mut state = shared.state.subscribe();
-    loop {
-        state.mark_unchanged();
-        let reader = shared.clone();
-        let batch = tokio::task::spawn_blocking(move || next_batch(&reader, sent)).await??;
-        sent = batch.updates.last().and_then(|update| update.position).map_or(sent, Position::from);
-        let (is_current, reason) = (batch.head == Some(sent.into()), batch.resync_reason.clone());
-        match reason {
-            Some(_) => shared.health.replica_needs_resync(name),
-            None => shared.health.replica_follows(name),
-        }
-        outbox.send(Ok(batch)).await.map_err(|_| anyhow::anyhow!("it has gone"))?;
-        if let Some(reason) = reason {
-            tracing::warn!("{name} needs a full resync: {reason}");
-            return Ok(());
-        }
-        // The channel may lag behind the snapshot, so a change to where we are is no news.
-        let news =
-            async { while state.changed().await.is_ok() && state.borrow().history.head == sent {} };
-        if is_current {
-            let _ = tokio::time::timeout(HEARTBEAT, news).await;
-        }
-    }
-}
-
-fn next_batch(shared: &Shared, after: Position) -> Result<Batch> {
-    let snapshot = shared.store.snapshot()?;
-    let state = snapshot.state();
-    let mut batch = Batch { head: Some(state.history.head.into()), ..Batch::default() };
-    if let Role::Replica { primary, .. } = &state.role {
-        batch.primary = Some(primary.clone());
-    }
-    batch.stale_reason = shared.staleness(state);
-    batch.has_stock_history = shared.ledger.read_own(|own| own.has_stock_history);
-    match snapshot.updates_after(after, BATCH_BYTES)? {
-        Backlog::Updates(updates) => batch.updates = updates.iter().map(Into::into).collect(),
-        Backlog::Resync(reason) => batch.resync_reason = Some(reason.to_string()),
-    }
-    Ok(batch)
 }

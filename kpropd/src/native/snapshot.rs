@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::io::{self, Read, Write};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::{Buf, Bytes};
@@ -13,34 +12,33 @@ use kreplica_store::{Author, Backlog, Extent, Guard, LoadOptions, LoadReport, Or
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
-use super::proto::{SnapshotPart, Trailer};
-use super::service::Outbox;
-use super::{PATIENCE, describe};
-use crate::daemon::Shared;
-use crate::ledger::Resync;
-use crate::soundness;
+use super::wire::proto::{SnapshotPart, Trailer};
+use super::wire::{Outbox, PATIENCE, call_failed};
+use crate::ledger::ResyncCause;
+use crate::soundness::Soundness;
+use crate::tasks::Tasks;
 
+/// Sends the store to a replica that is at `position`, and gives why it needed that.
 pub(super) async fn send(
-    shared: Arc<Shared>,
-    name: String,
+    store: Store,
+    tasks: Tasks,
     position: Position,
     format: Format,
     outbox: Outbox<SnapshotPart>,
-) -> Result<()> {
-    let _presence = shared.health.presence(&name);
+) -> Result<ResyncCause> {
     // The writing thread has a channel of its own, so that it ends when this future is dropped.
-    let ((parts, mut written), writer) = (mpsc::channel(1), shared.clone());
+    let (parts, mut written) = mpsc::channel(1);
     let writing = tokio::task::spawn_blocking(move || {
-        let snapshot = writer.store.snapshot()?;
-        let output = Outgoing { shared: &writer, parts, sum: Sum::default() };
+        let snapshot = store.snapshot()?;
+        let output = Outgoing { tasks: &tasks, parts, sum: Sum::default() };
         let (mut output, _) =
             snapshot.write_dump(output, format, &Patterns::default(), Order::Ascending)?;
         let trailer =
             output.sum.trailer(snapshot.count(Kind::Principal)?, snapshot.count(Kind::Policy)?);
         output.send(SnapshotPart { text: Bytes::new(), trailer: Some(trailer) })?;
         anyhow::Ok(match snapshot.updates_after(position, 0)? {
-            Backlog::Resync(reason) => reason.to_string(),
-            Backlog::Updates(_) => "the replica asked for one".into(),
+            Backlog::Resync(reason) => ResyncCause::Log(reason),
+            Backlog::Updates(_) => ResyncCause::Requested,
         })
     });
     let forward = async {
@@ -52,21 +50,19 @@ pub(super) async fn send(
         Ok(())
     };
     forward.await?;
-    let reason = writing.await??;
-    tracing::info!("sent {name} a full resync in the {format} format");
-    shared.ledger.replica(&name, |replica| Resync::add_to(&mut replica.resyncs, reason, format));
-    Ok(())
+    writing.await?
 }
 
 /// Loads a snapshot, and commits it only if all of it came.
 pub(super) fn receive(
-    shared: &Shared,
     stream: Streaming<SnapshotPart>,
+    soundness: &Soundness,
+    tasks: &Tasks,
 ) -> Result<(Format, LoadReport)> {
     let mut input =
-        Incoming { shared, stream, text: Bytes::new(), sum: Sum::default(), trailer: None };
+        Incoming { tasks, stream, text: Bytes::new(), sum: Sum::default(), trailer: None };
     input.next_part().context("the transfer was cut")?;
-    soundness::resync(shared, |store| load(store, input))
+    soundness.resync(|store| load(store, input))
 }
 
 fn load(store: &Store, mut input: Incoming<'_>) -> Result<(Format, LoadReport)> {
@@ -110,7 +106,7 @@ impl Sum {
 }
 
 struct Outgoing<'a> {
-    shared: &'a Shared,
+    tasks: &'a Tasks,
     parts: mpsc::Sender<SnapshotPart>,
     sum: Sum,
 }
@@ -118,7 +114,7 @@ struct Outgoing<'a> {
 impl Outgoing<'_> {
     fn send(&mut self, part: SnapshotPart) -> Result<()> {
         self.sum.add(&part.text);
-        self.shared.wait(2 * PATIENCE, self.parts.send(part))?.ok().context("the replica has gone")
+        self.tasks.wait(2 * PATIENCE, self.parts.send(part))?.ok().context("the replica has gone")
     }
 }
 
@@ -136,7 +132,7 @@ impl Write for Outgoing<'_> {
 }
 
 struct Incoming<'a> {
-    shared: &'a Shared,
+    tasks: &'a Tasks,
     stream: Streaming<SnapshotPart>,
     text: Bytes,
     sum: Sum,
@@ -145,12 +141,13 @@ struct Incoming<'a> {
 
 impl Incoming<'_> {
     fn next_part(&mut self) -> Result<()> {
-        let Some(part) = self.shared.wait(PATIENCE, self.stream.message())?.map_err(describe)?
+        let Some(part) = self.tasks.wait(PATIENCE, self.stream.message())?.map_err(call_failed)?
         else {
             bail!("it ended before its trailer");
         };
         self.sum.add(&part.text);
-        (self.text, self.trailer) = (part.text, part.trailer);
+        self.text = part.text;
+        self.trailer = part.trailer;
         Ok(())
     }
 }

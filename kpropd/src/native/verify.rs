@@ -6,20 +6,18 @@
 //! into buckets, and only the records of buckets that differ are sent.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use kreplica_dump::Position;
 use kreplica_iprop::{Change, Kind, Name, Replicated, Update};
-use kreplica_store::Snapshot;
+use kreplica_store::{Snapshot, Store};
 use sha2::{Digest, Sha256};
 use tonic::Streaming;
 
 use super::dial::{Client, Dialer};
-use super::proto::{VerifyPart, VerifyRequest};
-use super::service::Outbox;
-use super::{PATIENCE, describe};
-use crate::daemon::Shared;
+use super::wire::proto::{VerifyPart, VerifyRequest};
+use super::wire::{Outbox, PATIENCE, call_failed};
+use crate::tasks::Tasks;
 
 const BUCKETS: u32 = 4096;
 const PART_BYTES: usize = 512 << 10;
@@ -46,19 +44,22 @@ pub(crate) struct Comparison {
 }
 
 pub(super) async fn answer(
-    shared: Arc<Shared>,
+    store: Store,
+    tasks: Tasks,
     request: VerifyRequest,
     outbox: Outbox<VerifyPart>,
 ) -> Result<()> {
-    tokio::task::spawn_blocking(move || {
-        send(&shared, &request, &outbox).inspect_err(|error| shared.note_damage(error))
-    })
-    .await?
+    tokio::task::spawn_blocking(move || send(&store, &tasks, &request, &outbox)).await?
 }
 
-fn send(shared: &Shared, request: &VerifyRequest, outbox: &Outbox<VerifyPart>) -> Result<()> {
-    let send = |part| shared.wait(PATIENCE, outbox.send(Ok(part)))?.ok().context("it has gone");
-    let snapshot = shared.store.snapshot()?;
+fn send(
+    store: &Store,
+    tasks: &Tasks,
+    request: &VerifyRequest,
+    outbox: &Outbox<VerifyPart>,
+) -> Result<()> {
+    let send = |part| tasks.wait(PATIENCE, outbox.send(Ok(part)))?.ok().context("it has gone");
+    let snapshot = store.snapshot()?;
     let changed = snapshot.names_changed_after(request.position.unwrap_or_default().into())?;
     let changed = changed.context("the replica is too far behind; verify once it has caught up")?;
     let position = snapshot.state().history.head;
@@ -74,8 +75,10 @@ fn send(shared: &Shared, request: &VerifyRequest, outbox: &Outbox<VerifyPart>) -
     send(VerifyPart { head: Some(position.into()), ..VerifyPart::default() })?;
 
     let wanted: BTreeSet<_> = request.buckets.iter().copied().collect();
-    let (mut digests, mut part, mut bytes, mut count) =
-        (Digests::new(), VerifyPart::default(), 0, 0);
+    let mut digests = Digests::new();
+    let mut part = VerifyPart::default();
+    let mut bytes = 0;
+    let mut count = 0;
     for_each_except(&snapshot, &changed, |kind, name, body| {
         if wanted.is_empty() {
             digests.add(kind, name, body);
@@ -86,7 +89,8 @@ fn send(shared: &Shared, request: &VerifyRequest, outbox: &Outbox<VerifyPart>) -
         }
         count += 1;
         if bytes > PART_BYTES || count == PART_RECORDS {
-            (bytes, count) = (0, 0);
+            bytes = 0;
+            count = 0;
             send(std::mem::take(&mut part))?;
         }
         Ok(())
@@ -95,12 +99,12 @@ fn send(shared: &Shared, request: &VerifyRequest, outbox: &Outbox<VerifyPart>) -
 }
 
 /// Compares this store with its upstream. It blocks.
-pub(crate) fn compare(shared: &Shared, dialer: &Dialer) -> Result<Comparison> {
-    let mut client = dialer.connect_blocking(shared)?;
-    let snapshot = shared.store.snapshot()?;
+pub(crate) fn compare(store: &Store, dialer: &Dialer, tasks: &Tasks) -> Result<Comparison> {
+    let mut client = dialer.connect_blocking(tasks)?;
+    let snapshot = store.snapshot()?;
     let from = snapshot.state().history.head;
 
-    let (mut answer, changed, at) = Answer::ask(shared, &mut client, from, Vec::new())?;
+    let (mut answer, changed, at) = Answer::ask(tasks, &mut client, from, Vec::new())?;
     let mut own = Digests::new();
     for_each_except(&snapshot, &changed, |kind, name, body| {
         own.add(kind, name, body);
@@ -118,9 +122,9 @@ pub(crate) fn compare(shared: &Shared, dialer: &Dialer) -> Result<Comparison> {
     }
 
     let (mut answer, changed, at) =
-        Answer::ask(shared, &mut client, from, buckets.iter().copied().collect())?;
-    let (mut found, mut theirs) =
-        (Comparison { from, at, ..Comparison::default() }, answer.next_record()?);
+        Answer::ask(tasks, &mut client, from, buckets.iter().copied().collect())?;
+    let mut found = Comparison { from, at, ..Comparison::default() };
+    let mut theirs = answer.next_record()?;
     for_each_except(&snapshot, &changed, |kind, name, body| {
         if !buckets.contains(&bucket(name)) {
             return Ok(());
@@ -164,24 +168,25 @@ impl Comparison {
 
 /// The upstream's answer, as it comes in.
 struct Answer<'a> {
-    shared: &'a Shared,
+    tasks: &'a Tasks,
     stream: Streaming<VerifyPart>,
     /// The latest part, with its unread records in reverse.
     part: VerifyPart,
 }
 
 impl<'a> Answer<'a> {
-    /// Gives the names that changed after `from`, and the upstream's position, too.
+    /// Makes the call. Beside the answer, it gives the names that changed after `from`, and the
+    /// upstream's position.
     fn ask(
-        shared: &'a Shared,
+        tasks: &'a Tasks,
         client: &mut Client,
         from: Position,
         buckets: Vec<u32>,
     ) -> Result<(Self, BTreeSet<Name>, Position)> {
         let call = client.verify(VerifyRequest { position: Some(from.into()), buckets });
-        let stream = shared.wait(PATIENCE, call)?.map_err(describe)?.into_inner();
-        let (mut answer, mut changed) =
-            (Self { shared, stream, part: VerifyPart::default() }, BTreeSet::new());
+        let stream = tasks.wait(PATIENCE, call)?.map_err(call_failed)?.into_inner();
+        let mut answer = Self { tasks, stream, part: VerifyPart::default() };
+        let mut changed = BTreeSet::new();
         loop {
             answer.next_part()?;
             for record in answer.part.records.drain(..) {
@@ -194,7 +199,7 @@ impl<'a> Answer<'a> {
     }
 
     fn next_part(&mut self) -> Result<()> {
-        let part = self.shared.wait(PATIENCE, self.stream.message())?.map_err(describe)?;
+        let part = self.tasks.wait(PATIENCE, self.stream.message())?.map_err(call_failed)?;
         self.part = part.context("the upstream's answer was cut short")?;
         self.part.records.reverse();
         Ok(())

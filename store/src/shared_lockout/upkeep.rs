@@ -4,7 +4,7 @@ use kreplica_dump::PrincipalName;
 use kreplica_lockout::{Events, Mode, Origin, Sharing, Stamp};
 
 use super::events_file::{BATCH, Cursor, Edit, EventsFile};
-use crate::{Author, Error, Result, Role, Snapshot, Store};
+use crate::{Author, Error, Result, Snapshot, Store};
 
 /// How long events that no longer count are kept, in microseconds. Until then they overrule older
 /// events that arrive late.
@@ -16,8 +16,8 @@ impl Store {
     /// Sets the mode for this host and all below it. A native replica takes its upstream's instead.
     pub fn share_lockout(&self, mode: Mode) -> Result<()> {
         let state = self.state()?;
-        if let (Role::Replica { upstream, .. }, None) = (state.role, state.mit_position) {
-            return Err(Error::NotTopmost(upstream));
+        if let (Some(upstream), None) = (state.role.upstream(), state.mit_position) {
+            return Err(Error::NotTopmost(upstream.into()));
         }
         self.change_sharing(|sharing| {
             if sharing.mode == Mode::None && mode != Mode::None {

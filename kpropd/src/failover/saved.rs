@@ -1,18 +1,14 @@
-//! Changing which host is the primary, without losing a change that only one host has.
+//! The dumps that keep a host's own changes before replication undoes them.
 
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::{fmt, fs};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use kreplica_dump::{Format, Patterns, Position, PrivateFile, Writer};
-use kreplica_store::{Order, Role, Snapshot, Store, file_path};
+use kreplica_store::{Order, Snapshot, Store, file_path};
 
-use crate::status::own_ledger;
-
-/// What a demoted store calls its upstream until it has one.
-const NOT_YET_KNOWN: &str = "the host that was promoted";
 /// Marks a dump of changes that replication has undone. It is a problem for as long as it exists.
 const DIVERGED: &str = "-diverged-";
 
@@ -27,10 +23,8 @@ pub struct Saved {
 impl Saved {
     /// A file that cannot be removed stays in status, where the operator sees it.
     pub(crate) fn discard(self) {
-        let _ = (
-            fs::remove_file(self.path.with_added_extension("deleted")),
-            fs::remove_file(self.path),
-        );
+        let _ = fs::remove_file(self.path.with_added_extension("deleted"));
+        let _ = fs::remove_file(self.path);
     }
 }
 
@@ -48,36 +42,6 @@ impl fmt::Display for Saved {
     }
 }
 
-/// Makes the store the primary. A running daemon goes on as one.
-pub fn promote(store: &Store) -> Result<()> {
-    ensure!(store.state()?.has_data(), "this replica has no data until its first full resync ends");
-    Ok(store.change_role(|_| Ok(Role::Primary))?)
-}
-
-/// Whether the store was demoted and has not followed anyone since.
-pub(crate) fn is_demoted(role: &Role) -> bool {
-    matches!(role, Role::Replica { upstream, .. } if upstream == NOT_YET_KNOWN)
-}
-
-/// Makes the store read-only and ready to follow, and saves what the new primary may lack.
-/// `None` if it is known to lack nothing. A running daemon stops.
-pub fn demote(store: &Store) -> Result<Option<Saved>> {
-    if let Role::Replica { upstream, .. } = store.state()?.role {
-        ensure!(upstream == NOT_YET_KNOWN, "this store is already a replica of {upstream}");
-    }
-    let fork = own_ledger(store).rival.and_then(|rival| rival.fork());
-    store.change_role(|_| {
-        Ok(Role::Replica { upstream: NOT_YET_KNOWN.into(), primary: NOT_YET_KNOWN.into() })
-    })?;
-    let snapshot = store.snapshot()?;
-    let saved = match fork {
-        Some(fork) if fork == snapshot.state().history.head => return Ok(None),
-        Some(_) => save_diverged(store, &snapshot, fork),
-        None => save(store, &snapshot, None, "-demoted-"),
-    };
-    saved.map(Some).context("the store is demoted, but its changes are not saved; run demote again")
-}
-
 /// Saves the records that changed after `fork`, or all if that is unknown or too long ago.
 pub(crate) fn save_diverged(
     store: &Store,
@@ -85,6 +49,11 @@ pub(crate) fn save_diverged(
     fork: Option<Position>,
 ) -> Result<Saved> {
     save(store, snapshot, fork, DIVERGED)
+}
+
+/// Saves the whole database, for a demoted host that cannot tell what the new primary lacks.
+pub(super) fn save_demoted(store: &Store, snapshot: &Snapshot) -> Result<Saved> {
+    save(store, snapshot, None, "-demoted-")
 }
 
 fn save(store: &Store, snapshot: &Snapshot, fork: Option<Position>, mark: &str) -> Result<Saved> {
@@ -100,9 +69,11 @@ fn save(store: &Store, snapshot: &Snapshot, fork: Option<Position>, mark: &str) 
             .write_dump(create(&path)?, Format::V7, &Patterns::default(), Order::Ascending)?
             .0
             .commit()?;
+        store.give_to_owner(&path);
         return Ok(Saved { path, counts: None });
     };
-    let (mut writer, mut deleted) = (Writer::new(create(&path)?, Format::V7), Vec::new());
+    let mut writer = Writer::new(create(&path)?, Format::V7);
+    let mut deleted = Vec::new();
     for name in &names {
         match snapshot.get(name)? {
             Some(record) => writer.write(&record)?,
@@ -113,8 +84,10 @@ fn save(store: &Store, snapshot: &Snapshot, fork: Option<Position>, mark: &str) 
         let mut list = create(&path.with_added_extension("deleted"))?;
         list.write_all(deleted.concat().as_bytes())?;
         list.commit()?;
+        store.give_to_owner(&path.with_added_extension("deleted"));
     }
     writer.finish()?.commit()?;
+    store.give_to_owner(&path);
     Ok(Saved { path, counts: Some((names.len() - deleted.len(), deleted.len())) })
 }
 

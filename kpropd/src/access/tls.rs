@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use kreplica_dump::Timestamp;
+use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -13,7 +14,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
-use crate::certs::{CA_CERTIFICATE, HOST_CERTIFICATE, HOST_KEY};
+use super::certs::{CA_CERTIFICATE, HOST_CERTIFICATE, HOST_KEY};
 
 #[derive(Clone)]
 pub(crate) struct Identity {
@@ -23,6 +24,27 @@ pub(crate) struct Identity {
     pub name: String,
     /// When this host's certificate, or the CA's, runs out.
     pub expires: Timestamp,
+}
+
+/// The identity in force, which a reload replaces. Clones share it.
+#[derive(Clone)]
+pub(crate) struct Credentials(Arc<Mutex<Option<Identity>>>);
+
+impl Credentials {
+    pub fn new(identity: Option<Identity>) -> Self {
+        Self(Arc::new(Mutex::new(identity)))
+    }
+
+    pub fn identity(&self) -> Result<Identity> {
+        let identity = self.0.lock().clone();
+        identity.context(
+            "the native link has no plaintext mode; give --tls a folder from `kreplica certs`",
+        )
+    }
+
+    pub fn replace(&self, identity: Identity) {
+        *self.0.lock() = Some(identity);
+    }
 }
 
 impl Identity {
@@ -42,7 +64,8 @@ impl Identity {
             ensure!(!all.is_empty(), "{name} holds no certificate");
             Ok(all)
         };
-        let (authorities, chain) = (certificates(CA_CERTIFICATE)?, certificates(HOST_CERTIFICATE)?);
+        let authorities = certificates(CA_CERTIFICATE)?;
+        let chain = certificates(HOST_CERTIFICATE)?;
         // The PEM error is dropped because it can quote a line of the key.
         let key = std::fs::read(folder.join(HOST_KEY)).context(HOST_KEY)?;
         let key =
@@ -53,7 +76,7 @@ impl Identity {
 
         let name = chain
             .first()
-            .map(names)
+            .map(names_in)
             .and_then(|names| names.into_iter().next())
             .context("cert.pem names no host")?;
 
@@ -85,7 +108,7 @@ impl Identity {
 }
 
 /// The host names and addresses that a certificate is for, in their canonical form.
-pub(crate) fn names(certificate: &CertificateDer<'_>) -> Vec<String> {
+pub(crate) fn names_in(certificate: &CertificateDer<'_>) -> Vec<String> {
     let Ok((_, certificate)) = X509Certificate::from_der(certificate) else { return Vec::new() };
     let Ok(Some(names)) = certificate.subject_alternative_name() else { return Vec::new() };
     let text = |name: &GeneralName<'_>| match *name {

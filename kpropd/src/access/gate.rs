@@ -27,8 +27,9 @@ struct Strangers {
     sockets: BTreeMap<u64, (SocketAddr, TcpStream)>,
 }
 
-/// Marks a connection as a stranger's. Drop it once the peer is authenticated and allowed.
-pub(crate) struct Probation {
+/// A place among the connections of peers that are not yet known, which are limited in number and
+/// time. Drop it once the peer is authenticated and allowed.
+pub(crate) struct Stranger {
     gate: Gate,
     id: u64,
     timer: AbortHandle,
@@ -39,16 +40,16 @@ pub(crate) async fn bind(address: &str) -> Result<TcpListener> {
 }
 
 impl Gate {
-    /// The next connection. It is shut down if its probation lasts too long.
+    /// The next connection. It is shut down if it stays a stranger for too long.
     pub async fn accept(
         &self,
         listener: &TcpListener,
-    ) -> (tokio::net::TcpStream, SocketAddr, Probation) {
+    ) -> (tokio::net::TcpStream, SocketAddr, Stranger) {
         loop {
             let admitted = listener.accept().await.and_then(|(socket, peer)| {
                 socket.set_nodelay(true)?;
                 let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
-                self.admit(&socket, peer).map(|probation| (socket, peer, probation))
+                self.admit(&socket, peer).map(|stranger| (socket, peer, stranger))
             });
             match admitted {
                 Ok(admitted) => return admitted,
@@ -60,20 +61,21 @@ impl Gate {
         }
     }
 
-    pub fn admit(&self, socket: &impl AsFd, peer: SocketAddr) -> io::Result<Probation> {
+    pub fn admit(&self, socket: &impl AsFd, peer: SocketAddr) -> io::Result<Stranger> {
         let socket = TcpStream::from(socket.as_fd().try_clone_to_owned()?);
         let mut strangers = self.0.lock();
         if strangers.sockets.len() >= MAX_STRANGERS {
             strangers.make_room();
         }
-        let (id, gate) = (strangers.next_id, self.clone());
+        let id = strangers.next_id;
+        let gate = self.clone();
         strangers.next_id += 1;
         strangers.sockets.insert(id, (peer, socket));
         let timer = tokio::spawn(async move {
             tokio::time::sleep(MAX_TIME).await;
             gate.0.lock().drop_peer(id, "it did not authenticate within 10 s");
         });
-        Ok(Probation { gate: self.clone(), id, timer: timer.abort_handle() })
+        Ok(Stranger { gate: self.clone(), id, timer: timer.abort_handle() })
     }
 }
 
@@ -101,7 +103,7 @@ impl Strangers {
     }
 }
 
-impl Drop for Probation {
+impl Drop for Stranger {
     fn drop(&mut self) {
         self.timer.abort();
         self.gate.0.lock().sockets.remove(&self.id);

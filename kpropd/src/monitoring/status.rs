@@ -9,13 +9,12 @@ use kreplica_iprop::Kind;
 use kreplica_store::{Role, Snapshot, Store};
 use serde::{Deserialize, Serialize};
 
+use super::survey;
 use crate::control::{self, Request};
-use crate::daemon::Shared;
 use crate::folder::Folder;
 use crate::health::{self, DaemonState, Evidence, Feeding, LinkState, Now, Severity};
-use crate::ledger::{Entries, Own};
-pub use crate::ledger::{LockoutEvent, Resync, Verification};
-use crate::survey;
+use crate::ledger::{Entries, ThisHost};
+pub use crate::ledger::{LockoutAction, LockoutEvent, Resync, Verification};
 
 /// Stands in for the codes that a daemon from before codes does not give.
 const UNKNOWN_CODE: &str = "unknown";
@@ -109,12 +108,7 @@ pub struct ReplicaStatus {
 
 /// The recent locks and unlocks in the ledger, oldest first.
 pub fn lockout_events(store: &Store) -> Vec<LockoutEvent> {
-    own_ledger(store).lockout_events
-}
-
-pub(crate) fn own_ledger(store: &Store) -> Own {
-    let from_ledger = || Folder::of(store.database_name()).read_ledger().unwrap_or_default().own;
-    control::ask(store.database_name(), &Request::OwnLedger).unwrap_or_else(|_| from_ledger())
+    control::read_ledger(store.database_name()).lockout_events
 }
 
 impl Status {
@@ -127,14 +121,6 @@ impl Status {
     /// first push has no store to open yet.
     pub fn of_database(database_name: &Path) -> Result<Self> {
         Self::ask(database_name).or_else(|_| Self::without_daemon(&Store::open(database_name)?))
-    }
-
-    pub(crate) fn of_daemon(shared: &Shared) -> Result<Self> {
-        // The ledger is read first, so that no replica is ahead of the snapshot.
-        let entries = shared.current_entries();
-        let snapshot = shared.store.snapshot()?;
-        let now = Now::read();
-        Self::compile(&snapshot, &entries, &shared.survey(&snapshot, &entries, now)?, now)
     }
 
     fn ask(database_name: &Path) -> Result<Self> {
@@ -151,7 +137,7 @@ impl Status {
         Self::compile(&snapshot, &entries, &survey::of_store(store, &snapshot, &entries, now)?, now)
     }
 
-    fn compile(
+    pub(super) fn compile(
         snapshot: &Snapshot,
         entries: &Entries,
         evidence: &Evidence,
@@ -165,7 +151,7 @@ impl Status {
             role: match state.role {
                 Role::Standalone => "standalone".into(),
                 Role::Primary => "primary".into(),
-                Role::Replica { .. } => "replica".into(),
+                Role::Replica { .. } | Role::Demoted => "replica".into(),
             },
             serial: state.history.head.serial.0,
             serial_time: state.history.head.seconds.0,
@@ -177,8 +163,8 @@ impl Status {
             clock_offset: state.sharing.clock_offset as f64 / 1e6,
             daemon_running: evidence.daemon == DaemonState::Running,
             certificate_expires: evidence.lasting.certificate.as_ref().map(|own| own.expires.0),
-            last_verification: entries.own.verification,
-            upstream: UpstreamStatus::compile(snapshot, &entries.own, evidence),
+            last_verification: entries.this_host.verification,
+            upstream: UpstreamStatus::compile(snapshot, &entries.this_host, evidence),
             replicas: ReplicaStatus::compile(entries, evidence, now),
             healthy: problems.is_empty(),
             problems: problems.iter().map(ToString::to_string).collect(),
@@ -190,16 +176,13 @@ impl Status {
 }
 
 impl UpstreamStatus {
-    fn compile(snapshot: &Snapshot, own: &Own, evidence: &Evidence) -> Option<Self> {
+    fn compile(snapshot: &Snapshot, host: &ThisHost, evidence: &Evidence) -> Option<Self> {
         let upstream = evidence.upstream.as_ref()?;
         let state = snapshot.state();
         let link = evidence.facts.link_state();
         Some(Self {
             name: upstream.name.clone(),
-            primary: match &state.role {
-                Role::Replica { primary, .. } => primary.clone(),
-                Role::Primary | Role::Standalone => upstream.name.clone(),
-            },
+            primary: state.role.primary().unwrap_or(&upstream.name).into(),
             connected: !matches!(link, LinkState::Connecting | LinkState::Failed(_)),
             lag_updates: match link {
                 LinkState::Following(Some(head)) => {
@@ -207,10 +190,10 @@ impl UpstreamStatus {
                 }
                 _ => None,
             },
-            last_contact: Some(own.last_contact).filter(|&time| time != 0),
-            last_full_resync: own.resyncs.last().cloned(),
+            last_contact: Some(host.last_contact).filter(|&time| time != 0),
+            last_full_resync: host.resyncs.last().cloned(),
             waits_for_pushes: matches!(upstream.feeding, Some(Feeding::Pushes { .. })),
-            last_push: own.last_push,
+            last_push: host.last_push,
         })
     }
 }

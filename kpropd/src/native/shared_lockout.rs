@@ -5,7 +5,6 @@
 //! already, so there is nothing to acknowledge and nothing to lose.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -19,11 +18,12 @@ use tokio::time::{sleep, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
-use super::proto::{Clock, LockoutReport, LockoutState};
-use super::service::Outbox;
-use super::{Dialer, HEARTBEAT, PATIENCE, describe};
-use crate::daemon::Shared;
+use super::dial::Dialer;
+use super::wire::proto::{Clock, LockoutReport, LockoutState};
+use super::wire::{HEARTBEAT, Outbox, PATIENCE, call_failed};
+use crate::health::Health;
 use crate::health::LockoutTask::ExchangeWithUpstream;
+use crate::shared_lockout::SharedLockout;
 
 const MAX_ACCOUNTS_READ: usize = 256;
 const MAX_MESSAGE_BYTES: usize = 256 << 10;
@@ -38,15 +38,15 @@ const SHORT_CONNECTION: Duration = Duration::from_secs(1);
 
 /// The upstream's end, for the replica `name`.
 pub(super) async fn serve(
-    shared: Arc<Shared>,
+    lockout: SharedLockout,
     name: String,
     mut reports: Streaming<LockoutReport>,
     outbox: Outbox<LockoutState>,
 ) -> Result<()> {
     let send = |message| send(&outbox, Ok(message));
-    let place = || shared.state.borrow().sharing.origin.child(&name);
+    let place = || lockout.states.borrow().sharing.origin.child(&name);
     let tell_mode = async {
-        let mut state = shared.state.subscribe();
+        let mut state = lockout.states.clone();
         loop {
             let own = state.borrow_and_update().sharing.clone();
             let theirs =
@@ -59,17 +59,17 @@ pub(super) async fn serve(
     let listen = async {
         loop {
             let report =
-                reports.message().await.map_err(describe)?.context("it closed the stream")?;
+                reports.message().await.map_err(call_failed)?.context("it closed the stream")?;
             if let Some(echo) = report.clock_probe {
-                let now = shared.state.borrow().sharing.to_realm(Stamp::local_now()).0;
+                let now = lockout.states.borrow().sharing.to_realm(Stamp::local_now()).0;
                 send(LockoutState { clock: Some(Clock { echo, now }), ..LockoutState::default() })
                     .await?;
             }
-            merge(&shared, report.accounts, Some(place())).await?;
+            merge(&lockout, report.accounts, Some(place())).await?;
         }
     };
     let push =
-        push(&shared, None, |accounts| send(LockoutState { accounts, ..LockoutState::default() }));
+        push(&lockout, None, |accounts| send(LockoutState { accounts, ..LockoutState::default() }));
     tokio::select! {
         ended = tell_mode => ended,
         ended = listen => ended,
@@ -77,17 +77,17 @@ pub(super) async fn serve(
     }
 }
 
-/// The replica's end. It runs until the daemon stops.
-pub(super) async fn follow(shared: Arc<Shared>, dialer: Dialer) {
+/// The replica's end. It runs until its task is stopped.
+pub(crate) async fn follow(lockout: SharedLockout, dialer: Dialer, health: Health) {
     let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
     // Each end greets the other before it reads its events. So after a connection that broke early,
     // the next one shows that sharing works only by lasting.
     let mut trial = Duration::ZERO;
     loop {
         let mut greeted_at = None;
-        let Err(error) = connection(&shared, &dialer, || {
+        let Err(error) = connection(&lockout, &dialer, || {
             if greeted_at.get_or_insert_with(Instant::now).elapsed() >= trial {
-                shared.health.lockout_works(ExchangeWithUpstream);
+                health.lockout_works(ExchangeWithUpstream);
             }
         })
         .await;
@@ -104,22 +104,22 @@ pub(super) async fn follow(shared: Arc<Shared>, dialer: Dialer) {
             // The follower of updates logs whatever keeps both connections from being made.
             None => trial = Duration::ZERO,
         }
-        shared.health.lockout_failed(ExchangeWithUpstream, cause);
+        health.lockout_failed(ExchangeWithUpstream, cause);
         sleep(backoff.failed()).await;
     }
 }
 
 /// `on_message` is called each time that a message has been taken in.
 async fn connection(
-    shared: &Arc<Shared>,
+    lockout: &SharedLockout,
     dialer: &Dialer,
     mut on_message: impl FnMut(),
 ) -> Result<Infallible> {
-    let mut client = dialer.connect(shared).await?;
+    let mut client = dialer.connect().await?;
     let (reports, outgoing) = mpsc::channel(2);
     let mut incoming = timeout(PATIENCE, client.share_lockout(ReceiverStream::new(outgoing)))
         .await?
-        .map_err(describe)?
+        .map_err(call_failed)?
         .into_inner();
     let send = |report| send(&reports, report);
     let (told, mut place) = tokio::sync::watch::channel(None::<Origin>);
@@ -128,8 +128,8 @@ async fn connection(
     let settle = async {
         loop {
             to_adopt.changed().await?;
-            let (store, (told, offset)) =
-                (shared.store.clone(), to_adopt.borrow_and_update().clone());
+            let store = lockout.store.clone();
+            let (told, offset) = to_adopt.borrow_and_update().clone();
             spawn_blocking(move || store.change_sharing(|own| adopt(own, told.as_ref(), offset)))
                 .await??;
         }
@@ -148,12 +148,10 @@ async fn connection(
         loop {
             let message = timeout(PATIENCE, incoming.message())
                 .await?
-                .map_err(describe)?
+                .map_err(call_failed)?
                 .context("the upstream closed the stream")?;
-            let (offset, sharing) = (
-                message.clock.and_then(clock_offset),
-                message.sharing.map(Sharing::try_from).transpose()?,
-            );
+            let offset = message.clock.and_then(clock_offset);
+            let sharing = message.sharing.map(Sharing::try_from).transpose()?;
             if offset.is_some() {
                 heard.send_modify(|heard| heard.1 = offset);
             }
@@ -163,7 +161,7 @@ async fn connection(
                     old.replace(sharing.origin.clone()) != Some(sharing.origin)
                 });
             }
-            merge(shared, message.accounts, None).await?;
+            merge(lockout, message.accounts, None).await?;
             on_message();
         }
     };
@@ -172,7 +170,7 @@ async fn connection(
         loop {
             let own = place.wait_for(Option::is_some).await?.clone();
             let push =
-                push(shared, own, |accounts| send(LockoutReport { accounts, clock_probe: None }));
+                push(lockout, own, |accounts| send(LockoutReport { accounts, clock_probe: None }));
             tokio::select! {
                 ended = push => return ended,
                 changed = place.changed() => changed?,
@@ -217,20 +215,23 @@ fn clock_offset(Clock { echo, now }: Clock) -> Option<(i64, u64)> {
 /// Sends every account, then each one that changes. With `only_from`, just that host's events and
 /// those of the hosts below it.
 async fn push<F: Future<Output = Result<()>>>(
-    shared: &Arc<Shared>,
+    lockout: &SharedLockout,
     only_from: Option<Origin>,
     send: impl Fn(Vec<Account>) -> F,
 ) -> Result<Infallible> {
-    let (mut changes, mut state, mut cursor) =
-        (shared.lockout_changes.subscribe(), shared.state.subscribe(), Cursor::default());
+    let mut changes = lockout.changes();
+    let mut state = lockout.states.clone();
+    let mut cursor = Cursor::default();
     loop {
         state.wait_for(|state| state.sharing.mode != Mode::None).await?;
         changes.mark_unchanged();
-        let store = shared.store.clone();
+        let store = lockout.store.clone();
         let (changed, moved) =
             spawn_blocking(move || (store.changed_events(&mut cursor, MAX_ACCOUNTS_READ), cursor))
                 .await?;
-        let (changed, mut message, mut bytes) = (changed?, Vec::new(), 0);
+        let changed = changed?;
+        let mut message = Vec::new();
+        let mut bytes = 0;
         cursor = moved;
         for (name, events) in &changed {
             let account = Account::new(
@@ -257,11 +258,15 @@ async fn push<F: Future<Output = Result<()>>>(
 }
 
 /// Takes events in. From a replica, whose place is `sender`, only some are believed.
-async fn merge(shared: &Arc<Shared>, accounts: Vec<Account>, sender: Option<Origin>) -> Result<()> {
+async fn merge(
+    lockout: &SharedLockout,
+    accounts: Vec<Account>,
+    sender: Option<Origin>,
+) -> Result<()> {
     if accounts.is_empty() {
         return Ok(());
     }
-    let store = shared.store.clone();
+    let store = lockout.store.clone();
     let work = move || {
         let mut accounts =
             accounts.into_iter().map(Account::into_parts).collect::<Result<Vec<_>, _>>()?;
@@ -315,6 +320,7 @@ mod tests {
                 count: 3,
             };
             believed(&[event].into_iter().collect(), &Origin("top/a".into()), Stamp(1))
+                .inspect_err(|error| assert!(error.to_string().contains("may not speak for")))
                 .ok()
                 .map(|events| events.iter().count())
         };

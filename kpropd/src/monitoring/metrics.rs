@@ -3,7 +3,6 @@
 //! It has no authentication, so it tells only what status does, which holds no key or record.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 
 use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
@@ -11,23 +10,23 @@ use hyper::{Method, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
-use crate::daemon::Shared;
-use crate::gate;
-use crate::health::{self, Finding, Now};
-use crate::ledger::Entries;
-use crate::status::{ReplicaStatus, Resync, Status};
+use super::monitor::Monitor;
+use super::status::{ReplicaStatus, Resync, Status};
+use crate::access::gate::{self, Gate};
+use crate::tasks::Tasks;
 
-pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
+pub(crate) async fn serve(listener: TcpListener, gate: Gate, monitor: Monitor, tasks: Tasks) {
     loop {
-        let (socket, _, probation) = shared.gate.accept(&listener).await;
-        let source = shared.clone();
+        let (socket, _, stranger) = gate.accept(&listener).await;
+        let monitor = monitor.clone();
         let service = hyper::service::service_fn(move |request: hyper::Request<_>| {
-            let (shared, path) = (source.clone(), request.uri().path().to_owned());
+            let monitor = monitor.clone();
+            let path = request.uri().path().to_owned();
             let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
             async move {
                 let answer = tokio::task::spawn_blocking(move || {
                     if is_read {
-                        route(&shared, &path)
+                        route(&monitor, &path)
                     } else {
                         (StatusCode::METHOD_NOT_ALLOWED, String::new())
                     }
@@ -44,9 +43,9 @@ pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
                 Ok::<_, Infallible>(response)
             }
         });
-        shared.spawn(async move {
+        tasks.spawn(async move {
             // A client never stops being a stranger, and one that fails harms only itself.
-            let _probation = probation;
+            let _stranger = stranger;
             let _ = http1::Builder::new()
                 .keep_alive(false)
                 .max_buf_size(gate::MAX_BYTES)
@@ -56,27 +55,21 @@ pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
     }
 }
 
-fn route(shared: &Shared, path: &str) -> (StatusCode, String) {
+fn route(monitor: &Monitor, path: &str) -> (StatusCode, String) {
     let answer = match path {
-        "/metrics" => Status::of_daemon(shared).map(|status| Ok(render(&status))),
-        "/health" | "/healthz" => Status::of_daemon(shared).map(|status| {
+        "/metrics" => monitor.status().map(|status| Ok(render(&status))),
+        "/health" | "/healthz" => monitor.status().map(|status| {
             if status.healthy { Ok("healthy\n".into()) } else { Err(status.problems.join("\n")) }
         }),
-        "/ready" | "/readyz" => readiness(shared),
+        "/ready" | "/readyz" => monitor.obstacle_to_logins().map(|obstacle| {
+            obstacle.map_or(Ok("ready\n".into()), |finding| Err(finding.to_string()))
+        }),
         _ => return (StatusCode::NOT_FOUND, "GET /metrics, /healthz or /readyz\n".into()),
     };
     match answer.unwrap_or_else(|error| Err(format!("{error:#}"))) {
         Ok(text) => (StatusCode::OK, text),
         Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause + "\n"),
     }
-}
-
-/// A KDC can serve stale data, so a link that is down leaves the host ready.
-fn readiness(shared: &Shared) -> anyhow::Result<Result<String, String>> {
-    let now = Now::read();
-    let evidence = shared.survey(&shared.store.snapshot()?, &Entries::default(), now)?;
-    let obstacle = health::judge(&evidence, now).into_iter().find(Finding::stops_logins);
-    Ok(obstacle.map_or(Ok("ready\n".into()), |finding| Err(finding.to_string())))
 }
 
 fn render(status: &Status) -> String {
@@ -88,7 +81,8 @@ fn render(status: &Status) -> String {
             samples.iter().map(|(labels, value)| format!("kreplica_{name}{labels} {value}\n")),
         );
     };
-    let (upstream, verified) = (status.upstream.as_ref(), status.last_verification);
+    let upstream = status.upstream.as_ref();
+    let verified = status.last_verification;
     let time = |resync: &Option<Resync>| resync.as_ref().map(|resync| u64::from(resync.time));
     let own: [(_, _, Option<u64>); 16] = [
         ("healthy", "1 if status reports no problem.", Some(status.healthy.into())),

@@ -1,0 +1,87 @@
+//! What the daemon should be doing, given the store's role and the settings. Decisions only.
+//!
+//! The store's role is what `promote` and `demote` change, and it always wins: settings can choose
+//! a replica's upstream, but never make a primary of a replica, or a replica of a primary.
+
+use kreplica_store::Role;
+
+use crate::config::Upstream;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(clippy::large_enum_variant, reason = "a daemon has only one")]
+pub(super) enum Duty {
+    Lead,
+    Follow(Upstream),
+    /// The store was demoted, and the settings name no upstream yet.
+    AwaitUpstream,
+}
+
+impl Duty {
+    /// At the start, the settings decide, and the store refuses if its role is the other one.
+    pub fn at_start(wanted: Option<&Upstream>) -> Self {
+        wanted.cloned().map_or(Self::Lead, Self::Follow)
+    }
+
+    /// The duty to change to, if any. `wanted` is the upstream in the settings.
+    pub fn next(&self, role: &Role, wanted: Option<&Upstream>) -> Option<Self> {
+        let next = match (role, wanted) {
+            (Role::Primary, _) => Self::Lead,
+            // Following ends this role, so a daemon that follows already must begin again.
+            (Role::Demoted, Some(upstream)) => return Some(Self::Follow(upstream.clone())),
+            (Role::Demoted, None) => Self::AwaitUpstream,
+            (Role::Replica { .. } | Role::Standalone, Some(upstream)) => {
+                Self::Follow(upstream.clone())
+            }
+            (Role::Replica { .. } | Role::Standalone, None) => return None,
+        };
+        (next != *self).then_some(next)
+    }
+
+    pub fn upstream(&self) -> Option<&Upstream> {
+        match self {
+            Self::Follow(upstream) => Some(upstream),
+            Self::Lead | Self::AwaitUpstream => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::NativeUpstream;
+
+    fn upstream(host: &str) -> Upstream {
+        Upstream::Native(NativeUpstream { address: format!("{host}:7540"), name: None })
+    }
+
+    fn follow(host: &str) -> Duty {
+        Duty::Follow(upstream(host))
+    }
+
+    fn replica() -> Role {
+        Role::Replica { upstream: "a".into(), primary: "a".into() }
+    }
+
+    #[test]
+    fn a_promoted_store_is_led_whatever_the_settings_say() {
+        assert_eq!(follow("a").next(&Role::Primary, Some(&upstream("a"))), Some(Duty::Lead));
+        assert_eq!(Duty::AwaitUpstream.next(&Role::Primary, None), Some(Duty::Lead));
+        assert_eq!(Duty::Lead.next(&Role::Primary, Some(&upstream("b"))), None);
+    }
+
+    #[test]
+    fn a_demoted_store_follows_as_soon_as_the_settings_name_an_upstream() {
+        assert_eq!(Duty::Lead.next(&Role::Demoted, None), Some(Duty::AwaitUpstream));
+        assert_eq!(Duty::AwaitUpstream.next(&Role::Demoted, None), None);
+        for duty in [Duty::Lead, Duty::AwaitUpstream, follow("b")] {
+            assert_eq!(duty.next(&Role::Demoted, Some(&upstream("b"))), Some(follow("b")));
+        }
+    }
+
+    #[test]
+    fn settings_move_a_replica_to_another_upstream_and_never_promote_it() {
+        assert_eq!(follow("a").next(&replica(), Some(&upstream("a"))), None);
+        assert_eq!(follow("a").next(&replica(), Some(&upstream("b"))), Some(follow("b")));
+        assert_eq!(follow("a").next(&replica(), None), None);
+    }
+}

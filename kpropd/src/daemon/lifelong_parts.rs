@@ -1,0 +1,155 @@
+//! The parts that run in every role. Replicas stay connected to them through a change of role.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::Result;
+use kreplica_store::Store;
+use tokio::net::{TcpListener, UnixListener};
+
+use super::requests::Answerer;
+use super::resources::Resources;
+use crate::access::gate;
+use crate::config::Config;
+use crate::folder::Folder;
+use crate::ledger::Ledger;
+use crate::{commits, control, mit, monitoring, native};
+
+const UPKEEP_EVERY: Duration = Duration::from_secs(2);
+
+/// The daemon's ports. They are bound before the store's role is touched, so that a fault in the
+/// settings leaves the role as it was.
+pub(super) struct Ports {
+    control: UnixListener,
+    native: Option<TcpListener>,
+    metrics: Option<TcpListener>,
+    iprop: Option<TcpListener>,
+}
+
+impl Ports {
+    pub async fn bind(resources: &Resources, config: &Config, folder: &Folder) -> Result<Self> {
+        let mut ports =
+            Self { control: control::bind(folder)?, native: None, metrics: None, iprop: None };
+        if let Some(listen) = &config.listen {
+            resources.access.credentials.identity()?;
+            ports.native = Some(gate::bind(&listen.address).await?);
+        }
+        if let Some(address) = &config.metrics {
+            ports.metrics = Some(gate::bind(address).await?);
+        }
+        if let Some(settings) = &config.iprop_listen {
+            mit::Feed::check(settings)?;
+            ports.iprop = Some(gate::bind(&settings.address).await?);
+        }
+        Ok(ports)
+    }
+
+    /// Where native replicas connect.
+    pub fn native_address(&self) -> Result<Option<SocketAddr>> {
+        Ok(self.native.as_ref().map(TcpListener::local_addr).transpose()?)
+    }
+}
+
+pub(super) fn start(resources: &Resources, config: &Config, ports: Ports) -> Result<()> {
+    let Resources { ledger, access, channels, tasks, .. } = resources;
+    let monitor = resources.monitor(config);
+    watch_store(resources);
+    tasks.spawn(monitor.clone().warn_of_expiry());
+    keep_up(resources, monitor.clone());
+
+    let answerer = Answerer {
+        monitor: monitor.clone(),
+        ledger: ledger.clone(),
+        verifier: channels.verifier.subscribe(),
+    };
+    tasks.spawn(control::serve(ports.control, tasks.clone(), move |request| {
+        answerer.answer(request)
+    }));
+    if let Some(listener) = ports.metrics {
+        tasks.spawn(monitoring::serve_metrics(
+            listener,
+            access.gate.clone(),
+            monitor,
+            tasks.clone(),
+        ));
+    }
+    if let Some(listener) = ports.native {
+        tracing::info!("listening for replicas on {}", listener.local_addr()?);
+        let service = native_service(resources, config);
+        tasks.spawn(native::serve(
+            listener,
+            access.gate.clone(),
+            access.credentials.clone(),
+            service,
+        ));
+    }
+    if let (Some(listener), Some(settings)) = (ports.iprop, &config.iprop_listen) {
+        tracing::info!("listening for iprop on {}", listener.local_addr()?);
+        let feed = mit::Feed {
+            settings: settings.clone(),
+            resync_ext: config.resync_ext,
+            store: resources.store.clone(),
+            soundness: resources.soundness.clone(),
+            ledger: ledger.clone(),
+            health: resources.health.clone(),
+            tasks: tasks.clone(),
+            clients: Default::default(),
+        };
+        feed.start(listener, access.gate.clone());
+    }
+    Ok(())
+}
+
+/// Forces to disk what is written without a sync: recorded logins, and the ledger.
+pub(super) fn save(store: &Store, ledger: &Ledger) {
+    if let Err(error) = store.sync_counters() {
+        tracing::warn!("{error}");
+    }
+    ledger.save();
+}
+
+fn watch_store(resources: &Resources) {
+    let store = resources.store.clone();
+    let states = resources.channels.states.clone();
+    let soundness = resources.soundness.clone();
+    let tasks = resources.tasks.clone();
+    let exit = resources.exit.clone();
+    resources
+        .tasks
+        .spawn_blocking(move || commits::publish(&store, &states, &soundness, &tasks, &exit));
+
+    let soundness = resources.soundness.clone();
+    let verify_every = resources.channels.verify_every.subscribe();
+    let tasks = resources.tasks.clone();
+    resources.tasks.spawn_blocking(move || soundness.check_regularly(&verify_every, &tasks));
+
+    resources.shared_lockout.start(&resources.ledger, &resources.health, &resources.tasks);
+}
+
+fn keep_up(resources: &Resources, monitor: monitoring::Monitor) {
+    let store = resources.store.clone();
+    let ledger = resources.ledger.clone();
+    let alerts = resources.channels.alerts.clone();
+    let tasks = resources.tasks.clone();
+    resources.tasks.spawn_blocking(move || {
+        while !tasks.is_stopping() {
+            alerts.send_replace(monitor.alerts());
+            save(&store, &ledger);
+            tasks.pause(UPKEEP_EVERY);
+        }
+    });
+}
+
+fn native_service(resources: &Resources, config: &Config) -> native::Service {
+    native::Service {
+        resync_ext: config.resync_ext,
+        allowed: resources.access.allowed.subscribe(),
+        store: resources.store.clone(),
+        states: resources.channels.states.subscribe(),
+        soundness: resources.soundness.clone(),
+        shared_lockout: resources.shared_lockout.clone(),
+        ledger: resources.ledger.clone(),
+        health: resources.health.clone(),
+        tasks: resources.tasks.clone(),
+    }
+}

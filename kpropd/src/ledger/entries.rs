@@ -1,0 +1,188 @@
+//! What the ledger holds. The field names are stored, so a renamed field keeps its stored name.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use kreplica_dump::{Position, Serial, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::resync::Resync;
+use crate::health::ReplicaKind;
+
+const LOCKOUT_EVENTS_KEPT: usize = 1000;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Entries {
+    pub this_host: ThisHost,
+    pub replicas: BTreeMap<String, Replica>,
+}
+
+/// The history of this host.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct ThisHost {
+    pub last_contact: u32,
+    pub resyncs: Vec<Resync>,
+    /// An update of a stock primary that only a fresh dump can put right.
+    pub needs_fresh_dump: Option<String>,
+    pub lockout_events: Vec<LockoutEvent>,
+    pub verification: Option<Verification>,
+    /// The native upstream that was last followed. After a promotion it is the old primary.
+    #[serde(rename = "followed")]
+    pub last_upstream: Option<LastUpstream>,
+    #[serde(rename = "rival")]
+    pub promoted_replica: Option<PromotedReplica>,
+    /// When a pushed dump was last loaded.
+    pub last_push: Option<u32>,
+    /// Why the last push from an authenticated host was refused, unless one was loaded since.
+    pub refused_push: Option<String>,
+    /// Set if inetd started the last daemon, so that none is expected between pushes.
+    pub inetd: Option<Inetd>,
+    /// Whether the log was begun by a replica of a stock primary: this host, or one above it. Such
+    /// a log shares no position with the one that the primary begins when it moves to kreplica.
+    pub has_stock_history: bool,
+}
+
+/// The settings that status needs while inetd has no daemon running.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Inetd {
+    pub max_push_age: Option<Duration>,
+}
+
+impl ThisHost {
+    pub fn become_primary(&mut self) {
+        self.verification = None;
+        self.forget_stock_primary();
+    }
+
+    pub fn become_native_replica(&mut self) {
+        self.promoted_replica = None;
+        self.forget_stock_primary();
+    }
+
+    pub fn become_stock_replica(&mut self) {
+        self.last_upstream = None;
+        self.promoted_replica = None;
+        self.verification = None;
+        self.has_stock_history = true;
+    }
+
+    /// Forgets what holds only for a replica of a stock primary.
+    pub fn forget_stock_primary(&mut self) {
+        self.needs_fresh_dump = None;
+        self.last_push = None;
+        self.refused_push = None;
+        self.inetd = None;
+    }
+}
+
+/// A comparison with the upstream.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Verification {
+    /// When it ended, in seconds since 1970.
+    pub time: u32,
+    /// The serial that it was made at.
+    pub serial: u32,
+    /// How many records differed.
+    pub differing: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct LastUpstream {
+    pub address: String,
+    pub name: String,
+}
+
+/// A replica of this primary that has said that it was promoted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PromotedReplica {
+    pub name: String,
+    fork: Option<[u32; 3]>,
+}
+
+impl PromotedReplica {
+    pub fn new(name: String, fork: Option<Position>) -> Self {
+        Self { name, fork: fork.map(to_words) }
+    }
+
+    /// The last position that both share, if their logs reach back to it.
+    pub fn fork(&self) -> Option<Position> {
+        self.fork.map(from_words)
+    }
+}
+
+fn to_words(position: Position) -> [u32; 3] {
+    [position.serial.0, position.seconds.0, position.microseconds]
+}
+
+fn from_words([serial, seconds, microseconds]: [u32; 3]) -> Position {
+    Position { serial: Serial(serial), seconds: Timestamp(seconds), microseconds }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Replica {
+    pub kind: ReplicaKind,
+    /// How long a stock replica has lately rested between two polls.
+    pub poll_seconds: u32,
+    position: [u32; 3],
+    pub alerts: Vec<String>,
+    pub last_contact: u32,
+    pub resyncs: Vec<Resync>,
+}
+
+/// A lock or an unlock that was shared across the realm.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LockoutEvent {
+    /// When, in seconds since 1970 by the realm's clock.
+    pub time: u32,
+    /// The microseconds within that second.
+    pub microseconds: u32,
+    /// Whose account.
+    pub principal: String,
+    /// What happened.
+    pub action: LockoutAction,
+    /// Where.
+    pub host: String,
+}
+
+/// What a [`LockoutEvent`] did to its account.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LockoutAction {
+    /// Failures locked it.
+    Locked,
+    /// An administrator released it.
+    Unlocked,
+}
+
+impl fmt::Display for LockoutAction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Locked => "locked",
+            Self::Unlocked => "unlocked",
+        })
+    }
+}
+
+impl LockoutEvent {
+    /// Keeps the newest, in order, so that seeing an event again changes nothing.
+    pub(crate) fn add_to(self, events: &mut Vec<Self>) {
+        if let Err(place) = events.binary_search(&self) {
+            events.insert(place, self);
+            events.drain(..events.len().saturating_sub(LOCKOUT_EVENTS_KEPT));
+        }
+    }
+}
+
+impl Replica {
+    pub fn position(&self) -> Position {
+        from_words(self.position)
+    }
+
+    pub fn heard_at(&mut self, position: Position) {
+        self.position = to_words(position);
+        self.last_contact = Timestamp::now().0;
+    }
+}

@@ -1,0 +1,9 @@
+//! Status and metrics. This gathers the evidence from everywhere, and `health` judges it.
+
+mod metrics;
+mod monitor;
+pub mod status;
+mod survey;
+
+pub(crate) use metrics::serve as serve_metrics;
+pub(crate) use monitor::Monitor;

@@ -1,0 +1,151 @@
+//! What a running daemon can say about itself.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use kreplica_dump::PrincipalName;
+use kreplica_store::{Error, Snapshot, Store};
+use tokio::sync::watch;
+
+use super::status::Status;
+use super::survey;
+use crate::access::{AllowList, Credentials};
+use crate::config::{IpropListen, Upstream};
+use crate::health::{self, Certificate, DaemonState, Evidence, Facts, Finding, Health, Now};
+use crate::health::{Place, ReplicaKind};
+use crate::ledger::{self, Entries, Ledger};
+use crate::mit;
+use crate::soundness::Soundness;
+
+const WARN_OF_EXPIRY_EVERY: Duration = Duration::from_secs(86400);
+
+#[derive(Clone)]
+pub(crate) struct Monitor {
+    pub store: Store,
+    pub soundness: Soundness,
+    pub ledger: Ledger,
+    pub health: Health,
+    pub credentials: Credentials,
+    pub allowed: watch::Receiver<AllowList>,
+    /// The upstream that is being followed now.
+    pub upstream: watch::Receiver<Option<Upstream>>,
+    pub iprop_listen: Option<IpropListen>,
+}
+
+impl Monitor {
+    pub fn status(&self) -> Result<Status> {
+        // The ledger is read first, so that no replica is ahead of the snapshot.
+        let entries = self.current_entries();
+        let snapshot = self.store.snapshot()?;
+        let now = Now::read();
+        Status::compile(&snapshot, &entries, &self.evidence(&snapshot, &entries, now)?, now)
+    }
+
+    /// What keeps a KDC on this store from answering. It can serve stale data, so a link that is
+    /// down is no obstacle.
+    pub fn obstacle_to_logins(&self) -> Result<Option<Finding>> {
+        let now = Now::read();
+        let evidence = self.evidence(&self.store.snapshot()?, &Entries::default(), now)?;
+        Ok(health::judge(&evidence, now).into_iter().find(Finding::stops_logins))
+    }
+
+    /// What a native replica reports upstream: its lasting problems, and those of its replicas.
+    pub fn alerts(&self) -> Vec<String> {
+        let is_native_replica = matches!(*self.upstream.borrow(), Some(Upstream::Native(_)));
+        let certificate = self.certificate().filter(|_| is_native_replica);
+        let (Some(certificate), Ok(state)) = (certificate, self.store.state()) else {
+            return Vec::new();
+        };
+        let entries = self.ledger.entries();
+        let mut lasting = survey::lasting(&self.store, &state, &entries.this_host);
+        lasting.certificate = Some(certificate.clone());
+        let allowed = self.allowed.borrow().clone();
+        let replicas = entries.replicas.iter().filter(|(name, _)| allowed.contains(name));
+        let replicas = replicas.map(|(name, replica)| (name.as_str(), &replica.alerts[..]));
+        let findings = health::relayed(&lasting, &self.health.facts(), replicas, Now::read());
+        findings.iter().map(|finding| finding.describe(Place::On(&certificate.name))).collect()
+    }
+
+    /// Logs each day that the certificate will soon expire, if it will.
+    pub async fn warn_of_expiry(self) {
+        loop {
+            let finding = self.certificate().and_then(|own| health::certificate(&own, Now::read()));
+            if let Some(finding) = finding {
+                tracing::warn!("{finding}");
+            }
+            tokio::time::sleep(WARN_OF_EXPIRY_EVERY).await;
+        }
+    }
+
+    fn certificate(&self) -> Option<Certificate> {
+        let identity = self.credentials.identity().ok()?;
+        Some(Certificate { name: identity.name, expires: identity.expires })
+    }
+
+    /// The ledger's entries without those of hosts that are no longer this daemon's concern.
+    fn current_entries(&self) -> Entries {
+        let all = self.ledger.entries();
+        let facts = self.health.facts();
+        let allowed = self.allowed.borrow().clone();
+        let mut entries = all.clone();
+        // Taking a name off the allow list, or out of the ACL, is how a replica is retired.
+        entries.replicas.retain(|name, replica| {
+            let is_admitted = match replica.kind {
+                ReplicaKind::Native => allowed.contains(name),
+                ReplicaKind::Stock => {
+                    self.iprop_listen.as_ref().is_some_and(|settings| mit::is_fed(settings, name))
+                }
+            };
+            is_admitted && !has_changed_link(name, replica, &all, &facts)
+        });
+        entries.this_host.promoted_replica.take_if(|replica| !allowed.contains(&replica.name));
+        entries
+    }
+
+    fn evidence(&self, snapshot: &Snapshot, entries: &Entries, now: Now) -> Result<Evidence> {
+        let state = snapshot.state();
+        let mut evidence = match survey::of_store(&self.store, snapshot, entries, now) {
+            // Status must go on answering, to say that the store is damaged.
+            Err(error) if matches!(error.downcast_ref(), Some(Error::Damaged(_))) => {
+                self.soundness.note(&error);
+                let lasting = survey::lasting(&self.store, state, &entries.this_host);
+                Evidence { lasting, has_data: true, ..Evidence::default() }
+            }
+            evidence => evidence?,
+        };
+        let upstream = self.upstream.borrow().clone();
+        let stock_primary = match &upstream {
+            Some(Upstream::Mit(settings)) => Some(settings),
+            Some(Upstream::Native(_)) | None => None,
+        };
+        evidence.daemon = DaemonState::Running;
+        evidence.facts = self.health.facts();
+        evidence.lasting.certificate = self.certificate();
+        evidence.acl_faults = mit::acl_faults(stock_primary, self.iprop_listen.as_ref());
+        if let Some((name, feeding)) = evidence.facts.upstream() {
+            // A store becomes a stock primary's replica only with the first data that it accepts.
+            let name = state.role.upstream().unwrap_or(name);
+            let upstream = survey::upstream(name, Some(feeding), &self.ledger.this_host());
+            evidence.upstream = Some(upstream);
+            let realm = stock_primary.map(|settings| settings.realm.as_str());
+            evidence.proponly_kadmind = mit::find_proponly(self.store.database_name(), realm);
+        }
+        Ok(evidence)
+    }
+}
+
+/// Whether a replica's host has since come back over the other kind of link.
+fn has_changed_link(name: &str, replica: &ledger::Replica, all: &Entries, facts: &Facts) -> bool {
+    let host = |name: &str, kind| match kind {
+        ReplicaKind::Native => Some(name.as_bytes().to_ascii_lowercase()),
+        ReplicaKind::Stock => {
+            Some(name.parse::<PrincipalName>().ok()?.components().get(1)?.to_ascii_lowercase())
+        }
+    };
+    !facts.has_stream(name)
+        && all.replicas.iter().any(|(other_name, other)| {
+            other.kind != replica.kind
+                && (facts.has_stream(other_name) || other.last_contact > replica.last_contact)
+                && host(other_name, other.kind) == host(name, replica.kind)
+        })
+}

@@ -1,0 +1,97 @@
+//! Gathers the evidence that health is judged on, from the store and the ledger.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use kreplica_dump::{Serial, Timestamp};
+use kreplica_lockout::Mode;
+use kreplica_store::{Role, Snapshot, State, Store};
+
+use crate::health::{self, DaemonState, Evidence, Feeding, Lasting, Now, Promoted};
+use crate::ledger::{self, Entries, ThisHost};
+use crate::{failover, realm_keys};
+
+/// The evidence that needs no daemon.
+pub(crate) fn of_store(
+    store: &Store,
+    snapshot: &Snapshot,
+    entries: &Entries,
+    now: Now,
+) -> Result<Evidence> {
+    let state = snapshot.state();
+    let host = &entries.this_host;
+    let inetd = host.inetd.filter(|_| state.mit_position.is_some());
+    let is_needed = state.role != Role::Standalone && inetd.is_none();
+    let mut evidence = Evidence {
+        daemon: if is_needed { DaemonState::Absent } else { DaemonState::NotNeeded },
+        lasting: lasting(store, state, host),
+        is_demoted: state.role == Role::Demoted,
+        has_data: state.has_data(),
+        has_short_policies: state.has_short_policies,
+        ..Evidence::default()
+    };
+    if let Some(name) = state.role.upstream() {
+        let feeding = inetd.map(|inetd| Feeding::Pushes { max_age: inetd.max_push_age });
+        evidence.upstream = Some(upstream(name, feeding, host));
+    }
+    if let (Role::Primary, Some(promoted)) = (&state.role, &host.promoted_replica) {
+        let head = state.history.head.serial.0;
+        let lacking = promoted.fork().map(|fork| head.saturating_sub(fork.serial.0));
+        evidence.promoted = Some(Promoted { name: promoted.name.clone(), lacking });
+    }
+    if state.has_data() {
+        evidence.missing_principals = realm_keys::missing(snapshot)?;
+    }
+    for (name, entry) in &entries.replicas {
+        evidence.replicas.push(replica(snapshot, name, entry, now)?);
+    }
+    Ok(evidence)
+}
+
+pub(super) fn lasting(store: &Store, state: &State, host: &ThisHost) -> Lasting {
+    Lasting {
+        is_replica: state.role.is_read_only(),
+        shares_lockout: state.sharing.mode != Mode::None,
+        certificate: None,
+        verification: host.verification.map(|last| (last.differing, last.serial)),
+        saved_files: failover::diverged_dumps(store.database_name()),
+    }
+}
+
+pub(super) fn upstream(name: &str, feeding: Option<Feeding>, host: &ThisHost) -> health::Upstream {
+    health::Upstream {
+        name: name.into(),
+        feeding,
+        last_push: host.last_push.map(Timestamp),
+        refused_push: host.refused_push.clone(),
+        needs_fresh_dump: host.needs_fresh_dump.clone(),
+    }
+}
+
+fn replica(
+    snapshot: &Snapshot,
+    name: &str,
+    entry: &ledger::Replica,
+    now: Now,
+) -> Result<health::Replica> {
+    let position = entry.position();
+    let history = snapshot.state().history;
+    let waits_since = if position == history.head {
+        now.wall
+    } else if position.serial.0 == 0 {
+        Timestamp(entry.last_contact)
+    } else {
+        // If the log lacks the update that it needs, it has waited at least since the floor.
+        let next = snapshot.update(Serial(position.serial.0.wrapping_add(1)))?;
+        next.map_or(history.floor.seconds, |update| update.position.seconds)
+    };
+    Ok(health::Replica {
+        name: name.into(),
+        kind: entry.kind,
+        last_contact: Timestamp(entry.last_contact),
+        poll_interval: Duration::from_secs(entry.poll_seconds.into()),
+        lag_updates: history.head.serial.0.saturating_sub(position.serial.0),
+        lag: Duration::from_secs(now.wall.0.saturating_sub(waits_since.0).into()),
+        reports: entry.alerts.clone(),
+    })
+}

@@ -1,0 +1,130 @@
+//! A running daemon changes its role and its upstream, in one process.
+
+use kreplica_testbed::*;
+
+use crate::*;
+
+/// Writes the settings of a host that lets `others` follow it.
+fn configure(host: &Host, others: &[&Host], upstream: Option<&Host>) {
+    let names: Vec<_> = others.iter().map(|other| other.name.as_str()).collect();
+    let mut text = format!("listen = 127.0.0.1:{}\nallow = {}\n", host.port, names.join(", "));
+    if let Some(Host { port, name, .. }) = upstream {
+        text += &format!("follow = 127.0.0.1:{port}\nupstream-name = {name}\n");
+    }
+    std::fs::write(host.path("serve.conf"), text).unwrap();
+}
+
+#[track_caller]
+fn wait_for_codes(host: &Host, codes: &[&str]) {
+    wait_for(&format!("{codes:?} on {}", host.name), || {
+        host.status()["problem_codes"] == serde_json::json!(codes)
+    });
+}
+
+fn upstream_of(host: &Host) -> String {
+    host.status()["upstream"]["name"].as_str().unwrap_or_default().into()
+}
+
+#[test]
+fn one_daemon_goes_from_replica_to_primary_and_back_and_to_another_upstream() {
+    let lab = lab();
+    let first = host_with_sample(&lab, "first");
+    let second = lab.host("second");
+    let third = lab.host("third");
+    configure(&first, &[&second, &third], None);
+    configure(&second, &[&first, &third], Some(&first));
+    configure(&third, &[&first, &second], Some(&second));
+    let mut daemons = [&first, &second, &third].map(|host| host.serve("--config serve.conf"));
+    third.catch_up_with(&first);
+
+    // The second is promoted. The third stays connected to it throughout.
+    second.kreplica("promote").ok();
+    wait_for_problem(&first, "second was promoted");
+    first.kreplica("demote").ok();
+    wait_for_problem(&first, "was demoted, and follows nobody yet");
+    first.kreplica("delete alice").refused("read-only replica");
+    configure(&first, &[&second, &third], Some(&second));
+    daemons[0].signal("HUP");
+    second.kreplica("delete alice").ok();
+    for host in [&first, &third] {
+        host.catch_up_with(&second);
+        wait_for_codes(host, &[]);
+    }
+    wait_for_codes(&second, &[]);
+    assert_eq!(daemons[1].log().matches("third connected").count(), 2, "once more for its resync");
+
+    // And back. The second's settings still name the first, so demoting it is enough.
+    first.kreplica("promote").ok();
+    wait_for_problem(&second, "first was promoted");
+    second.kreplica("demote").ok();
+    first.kreplica("delete bob").ok();
+    third.catch_up_with(&first);
+    assert_has(&upstream_of(&second), "first");
+
+    // The second moves below the third, which has moved to the first.
+    configure(&third, &[&first, &second], Some(&first));
+    daemons[2].signal("HUP");
+    wait_for("the third to move", || upstream_of(&third).contains("first"));
+    configure(&second, &[&first, &third], Some(&third));
+    daemons[1].signal("HUP");
+    wait_for("the second to move", || upstream_of(&second).contains("third"));
+    first.kreplica("delete carol").ok();
+    second.catch_up_with(&first);
+    assert_has(&second.kreplica("verify").ok().out, "equal to the upstream");
+
+    let resyncs = [&first, &second, &third].map(|host| host.status()["full_resyncs"].clone());
+    assert_eq!(resyncs, [0, 1, 1]);
+    assert_eq!(second.status()["upstream"]["last_full_resync"]["reason_code"], "new");
+    for daemon in &mut daemons {
+        assert!(daemon.is_running());
+        assert_eq!(daemon.log().matches("listening for replicas").count(), 1, "it started again");
+    }
+}
+
+#[test]
+fn settings_that_cannot_be_followed_leave_the_old_upstream_in_force() {
+    let lab = lab();
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
+    configure(&replica, &[&primary], Some(&primary));
+    let upstream = primary.serve(&primary.feeding(&[&replica]));
+    let daemon = replica.serve("--config serve.conf");
+    replica.catch_up_with(&primary);
+
+    let listen = format!("listen = 127.0.0.1:{}\nallow = primary\n", replica.port);
+    for (follow, cause, deleted) in
+        [("follow = nowhere\n", "is not HOST:PORT", "alice"), ("", "until it is promoted", "bob")]
+    {
+        std::fs::write(replica.path("serve.conf"), listen.clone() + follow).unwrap();
+        daemon.signal("HUP");
+        wait_for_problem(&replica, cause);
+        primary.kreplica("delete").arg(deleted).ok();
+        replica.catch_up_with(&primary);
+        wait_for_codes(&replica, &["reload-failed"]);
+    }
+    drop(upstream);
+    replica.kreplica("promote").ok();
+    wait_for_codes(&replica, &[]);
+}
+
+#[test]
+fn a_daemon_saves_a_demoted_stores_changes_itself_before_it_follows() {
+    let lab = lab();
+    let old = host_with_sample(&lab, "old");
+    let new = host_with_sample(&lab, "new");
+    new.kreplica("delete alice").ok();
+    configure(&old, &[&new], None);
+    let daemon = old.serve("--config serve.conf");
+    let _new_daemon = new.serve(&new.feeding(&[&old]));
+    configure(&old, &[&new], Some(&new));
+    daemon.signal("HUP");
+    daemon.wait_for_log("`follow` is ignored until it is demoted");
+    assert_eq!(old.status()["role"], "primary");
+
+    // This is all that a `demote` has done if it is killed before it saves.
+    drop(kreplica_store::Store::open(&old.database).unwrap().demote().unwrap());
+    old.catch_up_with(&new);
+    let mut files = old.folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let saved = files.find(|path| path.to_string_lossy().contains("-demoted-")).unwrap();
+    assert!(read(saved) == read(sample()));
+}
