@@ -12,7 +12,7 @@ use kreplica_store::{Snapshot, Store};
 
 #[derive(clap::Args, Clone, Default)]
 pub struct Database {
-    /// The realm's database_name; the store's files sit beside it [default: from kdc.conf]
+    /// The realm's database_name, which the names of the store's files start with [default: from kdc.conf]
     #[arg(id = "database", short = 'd', long = "database", value_name = "DB", global = true)]
     pub name: Option<PathBuf>,
     /// The realm to look up in kdc.conf [default: the default realm]

@@ -15,20 +15,39 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 use crate::commands::Command;
 use crate::report::Outcome;
 
 /// Keeps the principal databases of MIT Kerberos KDCs in step.
 ///
-/// Exits 0 on success, 1 on a finding (a difference, a replay, an unhealthy replica) and 2 on an
-/// error. `-` stands for standard input or output.
+/// kreplica keeps each KDC's principals and policies in a database of its own, called the store.
+/// A daemon on each host carries the changes from the primary's store to the replicas' stores.
+///
+/// A command exits 0 on success, 1 on a finding (a difference, a replay, an unhealthy host) and 2 on
+/// an error. A file named `-` is standard input or output.
+///
+/// kpropd, kprop, kproplog and kdb5_util take MIT's flags, and exit 1 on any failure as MIT's do.
+/// Each also runs when kreplica is called through a symbolic link of that name.
 #[derive(Parser)]
-#[command(name = "kreplica", version, max_term_width = 100, after_help = mit::HELP)]
+#[command(name = "kreplica", version, max_term_width = 100)]
+#[command(after_help = "Examples:
+  # See whether replication is healthy on this host
+  kreplica status
+  # Find out why an account is locked
+  kreplica lockout status bob
+  # Read about one command
+  kreplica help serve")]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
+}
+
+/// The whole command line as help, man pages and completions show it.
+fn command_line() -> clap::Command {
+    Arguments::command()
+        .subcommands(mit::commands().map(|command| command.display_order(usize::MAX)))
 }
 
 fn main() -> ExitCode {
@@ -44,7 +63,8 @@ fn main() -> ExitCode {
         }
     }
     kreplica_store::exit_on_fault("kreplica", 2);
-    match Arguments::parse().command.run() {
+    let parsed = Arguments::from_arg_matches(&command_line().get_matches());
+    match parsed.unwrap_or_else(|error| error.exit()).command.run() {
         Ok(Outcome::Success) => ExitCode::SUCCESS,
         Ok(Outcome::Finding) => ExitCode::from(1),
         Err(error) => report::failure("kreplica", &error, ExitCode::from(2)),

@@ -5,21 +5,28 @@ use kreplica_kpropd::certs::{self, Authority};
 
 use crate::report::say;
 
-/// Make a CA in DIR if there is none, and DIR/NAME/ for each host
+/// Make the certificates that kreplica hosts identify each other with
 ///
-/// Copy each DIR/NAME/ to its host and give it to `serve --tls`. DIR/ca.key is needed only here.
-/// To renew, run `certs --renew` here, copy DIR/NAME/ to its host again, and send its daemon SIGHUP.
+/// This makes a certificate authority (CA) in DIR if there is none, and a folder DIR/NAME for each
+/// host. Copy each host's folder to that host, and name it in the daemon's `tls` setting. Keep
+/// DIR/ca.key off the KDCs: it is needed only to add a host or to renew a certificate.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Make a CA, and certificates for two hosts
+  kreplica certs kreplica-ca kdc1.example.com kdc2.example.com
+  # Renew one host's certificate
+  kreplica certs --renew kreplica-ca kdc2.example.com")]
 pub struct Certs {
-    /// Replace the key and certificate of a host that has them; DIR must hold the CA
+    /// Replace each named host's key and certificate. DIR must hold the CA. Afterwards, copy
+    /// DIR/NAME to its host again, and send that host's daemon SIGHUP
     #[arg(long)]
     renew: bool,
-    /// How long the hosts' certificates last
+    /// How many days the hosts' certificates last
     #[arg(long, default_value_t = certs::DEFAULT_DAYS, value_parser = clap::value_parser!(u16).range(1..))]
     days: u16,
-    /// The CA's folder
+    /// The folder that holds the CA, or will hold it
     dir: PathBuf,
-    /// Host names or IP addresses
+    /// The hosts to make certificates for, by name or IP address
     #[arg(value_name = "NAME", required = true)]
     names: Vec<String>,
 }

@@ -11,15 +11,19 @@ use serde_json::{Value, json};
 use crate::files;
 use crate::report::Outcome;
 
-/// Report every fault in a dump, and sum up its realm; exit 1 if it has faults
+/// List every fault in a dump, and sum up its realm
 ///
-/// A fault is a line that cannot be read, or a record that a KDC or kadmin cannot use.
+/// A fault is a line that cannot be read, or a record that a KDC or kadmin cannot use. It exits 1 if
+/// the dump has a fault.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Check a dump before loading it
+  kreplica check realm.dump")]
 pub struct Check {
-    /// Print one JSON object
+    /// Print the faults and the summary as one JSON object
     #[arg(long)]
     json: bool,
-    /// A dump of any format, or - for standard input
+    /// The dump to read, in any format, or - for standard input
     file: PathBuf,
 }
 

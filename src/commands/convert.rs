@@ -10,25 +10,34 @@ use kreplica_migrate::ldif::{self, Ldif};
 use crate::files::{self, Output};
 use crate::report;
 
-/// Write a dump in another format, refusing if that would drop anything
+/// Convert a dump to another format
+///
+/// If the new format has no room for some of the data, it says what would be lost and refuses.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Read a dump as JSON
+  kreplica convert --to jsonl realm.dump
+  # Take two principals and their policies out of a dump
+  kreplica convert --to v7 --match '(alice|bob)@.*' realm.dump two.dump")]
 pub struct Convert {
-    /// b7, r13, v6 (or r18), v7, iprop, ipropx, jsonl or ldif
+    /// The format to write: b7, r13, v6 (or r18), v7, iprop, ipropx, jsonl or ldif
     #[arg(long, value_name = "FORMAT")]
     to: Target,
-    /// Go on even if the format has no room for something
+    /// Convert even if the new format has no room for some of the data
     #[arg(long)]
     allow_loss: bool,
-    /// Keep only the principals whose whole name matches, and the policies that they use
+    /// Keep only the principals whose whole name matches this extended regular expression, and the
+    /// policies that they use
     #[arg(long = "match", value_name = "PATTERN")]
     patterns: Vec<String>,
-    /// For ldif: the existing ldap_kerberos_container_dn [default: a new cn=krbContainer in the realm's domain]
+    /// With --to ldif, the directory's existing ldap_kerberos_container_dn [default: a new
+    /// cn=krbContainer in the realm's domain]
     #[arg(long, value_name = "DN")]
     ldap_container: Option<String>,
-    /// A dump of any format but ldif, or - for standard input
+    /// The dump to read, in any format but ldif, or - for standard input
     #[arg(value_name = "IN")]
     input: PathBuf,
-    /// Where to write it [default: standard output]
+    /// The file to write [default: standard output]
     #[arg(value_name = "OUT")]
     output: Option<PathBuf>,
 }

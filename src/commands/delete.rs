@@ -8,12 +8,15 @@ use kreplica_store::Author;
 use crate::database::{self, Database};
 use crate::report::say;
 
-/// Delete principals: all of them, or none if one does not exist
+/// Delete the named principals. If one does not exist, nothing is deleted
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Delete two principals, on the primary
+  kreplica delete alice bob@EXAMPLE.COM")]
 pub struct Delete {
     #[command(flatten)]
     database: Database,
-    /// Principal names; the realm may be left out
+    /// The principals to delete. The realm may be left out
     #[arg(value_name = "NAME", required = true)]
     names: Vec<OsString>,
 }

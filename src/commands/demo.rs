@@ -19,10 +19,15 @@ const PATIENCE: Duration = Duration::from_secs(600);
 
 /// Run a primary and two replicas on loopback, and show them keeping in step
 ///
-/// Needs nothing installed. It works in a temporary folder, which it removes.
+/// The demo needs no Kerberos software. It works in a temporary folder, which it removes.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Run the demo on the built-in sample realm
+  kreplica demo
+  # Run it on a dump of your own realm
+  kreplica demo realm.dump")]
 pub struct Demo {
-    /// A dump to use, which is only read [default: a built-in sample]
+    /// The dump to run the demo on, which is only read [default: a built-in sample]
     dump: Option<PathBuf>,
 }
 

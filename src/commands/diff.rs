@@ -7,18 +7,24 @@ use kreplica_migrate::diff::{self, Local};
 use crate::files;
 use crate::report::Outcome;
 
-/// Say how dump B differs from dump A, field by field and without keys; exit 1 if it does
+/// Show how two dumps differ, field by field
+///
+/// No keys are shown. It exits 1 if the dumps differ.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # See what has changed since a dump was made
+  kreplica dump | kreplica diff realm.dump -")]
 pub struct Diff {
-    /// Compare the counters and negative TL values too
+    /// Also compare what each KDC keeps for itself: failure counts, login times and other data that
+    /// is not replicated
     #[arg(long)]
     include_local: bool,
-    /// Print one JSON object a line
+    /// Print each difference as a JSON object on a line of its own
     #[arg(long)]
     json: bool,
-    /// A dump of any format, or - for standard input
+    /// The earlier dump, in any format, or - for standard input
     a: PathBuf,
-    /// Another
+    /// The later dump, in any format, or - for standard input
     b: PathBuf,
 }
 

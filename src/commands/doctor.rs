@@ -7,30 +7,38 @@ use kreplica_kpropd::doctor::{Examination, Verdict};
 use crate::database::Database;
 use crate::report::{Outcome, say};
 
-/// Check this host's set-up for the usual faults, and say the fix for each; exit 1 if there are any
+/// Check this host's keytab, ACLs, stash file, clock and links
+///
+/// It gives the fix for each fault, and exits 1 if it finds one. It changes nothing. Give it the
+/// same -s, -a, -A and --iprop-principal as this host's kpropd.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Check this host
+  kreplica doctor
+  # On a primary, also check the way to a stock replica
+  kreplica doctor --replica kdc2.example.com")]
 pub struct Doctor {
     #[command(flatten)]
     database: Database,
     /// The keytab that replication uses [default: the system's]
     #[arg(short = 's', long, value_name = "FILE")]
     keytab: Option<OsString>,
-    /// Who may push to this host [default: kpropd.acl beside kdc.conf]
+    /// The ACL of the principals that may push dumps to this host [default: kpropd.acl beside kdc.conf]
     #[arg(short = 'a', long, value_name = "FILE")]
     kpropd_acl: Option<PathBuf>,
-    /// Who may poll this host [default: the realm's acl_file]
+    /// The ACL of the principals that may poll this host by iprop [default: the realm's acl_file]
     #[arg(long, value_name = "FILE")]
     kadm5_acl: Option<PathBuf>,
-    /// The primary, as given to kpropd [default: the realm's admin_server]
+    /// The primary that this host's kpropd polls [default: the realm's admin_server]
     #[arg(short = 'A', long, value_name = "HOST")]
     admin_server: Option<String>,
-    /// The principal that kpropd polls as [default: this host's kiprop/ key in the keytab]
+    /// The principal that this host's kpropd polls as [default: this host's kiprop/ key in the keytab]
     #[arg(long, value_name = "NAME")]
     iprop_principal: Option<String>,
-    /// A host that this one sends dumps to
+    /// Also check that this host can push dumps to HOST. It may be given more than once
     #[arg(long, value_name = "HOST")]
     replica: Vec<String>,
-    /// The port of those hosts' kpropd
+    /// The port of kpropd on the hosts that --replica names
     #[arg(short = 'P', long, value_name = "PORT", default_value = "krb5_prop", value_parser = crate::mit::port)]
     kprop_port: u16,
 }

@@ -8,20 +8,28 @@ use crate::database::Database;
 use crate::files::Output;
 use crate::report::{self, Outcome};
 
-/// Write a dump from a snapshot, delaying nobody
+/// Write a dump of the store
+///
+/// The dump shows the store at one moment. Logins and changes go on while it is written.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Back the database up
+  kreplica dump backup.dump
+  # Dump one principal
+  kreplica dump alice.dump 'alice@.*'")]
 pub struct Dump {
     #[command(flatten)]
     database: Database,
-    /// b7, r13, v6 (or r18), v7, iprop or ipropx
+    /// The dump format: b7, r13, v6 (or r18), v7, iprop or ipropx
     #[arg(long, default_value = "v7")]
     format: Format,
     /// If the store is damaged, save every sound record, list what is damaged, and exit 1
     #[arg(long)]
     salvage: bool,
-    /// Where to write it, with FILE.dump_ok beside it [default: standard output]
+    /// The file to write. FILE.dump_ok is written too, for kprop [default: standard output]
     file: Option<PathBuf>,
-    /// Extended regular expressions on whole names; with any, policies are left out
+    /// Dump only the principals whose whole name matches one of these extended regular expressions,
+    /// and no policies
     #[arg(value_name = "PATTERN")]
     patterns: Vec<String>,
 }

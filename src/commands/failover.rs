@@ -5,14 +5,27 @@ use crate::database::Database;
 use crate::report::{self, say};
 
 /// Make this replica the primary
+///
+/// Stop kadmind on the old primary first. A running daemon becomes the primary's with no restart.
+/// Afterwards, take `follow` out of this host's settings, start kadmind here, and point the other
+/// replicas at this host.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # On the replica with the highest serial
+  kreplica promote")]
 pub struct Promote {
     #[command(flatten)]
     database: Database,
 }
 
-/// Make this primary read-only and ready to follow, and save its own changes to a dump
+/// Make this primary a replica, after another host was promoted
+///
+/// The store becomes read-only. Changes that the new primary may lack are saved in a dump beside the
+/// store. A running daemon starts to follow the host that `follow` names in its settings file.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # On the old primary
+  kreplica demote")]
 pub struct Demote {
     #[command(flatten)]
     database: Database,

@@ -10,24 +10,31 @@ use crate::database::Database;
 use crate::files;
 use crate::report::{self, say};
 
-/// Load a dump, atomically, writing and logging only what differs
+/// Load a dump into the store
 ///
-/// Creates the store if it is absent.
+/// The store becomes equal to the dump, and is created if it does not exist. Only the records that
+/// differ are written and sent to replicas. A load that fails or is killed changes nothing.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Make the store equal to a dump
+  kreplica load realm.dump
+  # Add a dump's records, and keep this KDC's failure counts
+  kreplica load --update --keep-local realm.dump")]
 pub struct Load {
     #[command(flatten)]
     database: Database,
-    /// Keep the records that the dump lacks
+    /// Add the dump's records to the store, and keep the store's other records
     #[arg(long)]
     update: bool,
-    /// Keep the store's own counters and negative TL values, as iprop and ipropx loads always do
+    /// Keep this KDC's own failure counts, login times and other data that is not replicated.
+    /// A load of an iprop or ipropx dump always keeps them
     #[arg(long)]
     keep_local: bool,
-    /// Load even if that removes K/M, the realm's krbtgt or more than half of the principals,
-    /// and build a damaged store anew
+    /// Load even if the dump lacks K/M, the realm's krbtgt or more than half of the store's
+    /// principals. If the store is damaged, build a new one from the dump
     #[arg(long)]
     force: bool,
-    /// A dump of any format, or - for standard input
+    /// The dump to read, in any format, or - for standard input
     file: PathBuf,
 }
 

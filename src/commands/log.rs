@@ -8,15 +8,24 @@ use kreplica_store::Author;
 use crate::database::Database;
 use crate::report::say;
 
-/// Show the update log, oldest first, without keys
+/// List the changes in the update log, or set the log's size
+///
+/// The oldest change comes first, and no keys are shown. A replica that needs a change that has left
+/// the log takes a full resync.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # List the latest changes
+  kreplica log | tail
+  # Keep a gigabyte of changes
+  kreplica log --set-limit 1G")]
 pub struct Log {
     #[command(flatten)]
     database: Database,
-    /// Print one JSON object a line
+    /// Print each change as a JSON object on a line of its own
     #[arg(long)]
     json: bool,
-    /// Set the size past which the oldest entries go, such as 256M, and show nothing
+    /// Set the log's size, such as 256M, instead of listing it. Past that size, the oldest changes
+    /// are dropped
     #[arg(long, value_name = "SIZE", value_parser = size, conflicts_with = "json")]
     set_limit: Option<u64>,
 }

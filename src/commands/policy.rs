@@ -12,6 +12,11 @@ use crate::report::{self, say};
 
 /// List, show, set or delete policies
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Show a policy's rules
+  kreplica policy show timed
+  # Lock an account for ten minutes after five wrong passwords
+  kreplica policy set users --maxfailure 5 --lockoutduration 10m")]
 pub struct Policies {
     #[command(flatten)]
     database: Database,
@@ -21,16 +26,35 @@ pub struct Policies {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Print each policy's name
+    /// Print the name of every policy
+    #[command(after_help = "Examples:
+  # List the policies
+  kreplica policy list")]
     List,
-    /// Print a policy's fields
-    Show { name: OsString },
-    /// Delete a policy
-    Delete { name: OsString },
-    /// Set a policy's lockout fields, making the policy if it is absent
+    /// Print a policy's lockout and password rules
+    #[command(after_help = "Examples:
+  # Show the policy named timed
+  kreplica policy show timed")]
+    Show {
+        /// The policy to show
+        name: OsString,
+    },
+    /// Delete a policy. Principals that still name it can no longer be locked out
+    #[command(after_help = "Examples:
+  # Delete the policy named timed, on the primary
+  kreplica policy delete timed")]
+    Delete {
+        /// The policy to delete
+        name: OsString,
+    },
+    /// Set a policy's lockout rules. The policy is created if it does not exist
     ///
     /// Times are written as for kadmin: 90, 1h30m, 1:30:00 or "2 days".
+    #[command(after_help = "Examples:
+  # Lock an account for ten minutes after five wrong passwords
+  kreplica policy set users --maxfailure 5 --lockoutduration 10m")]
     Set {
+        /// The policy to set or create
         name: OsString,
         #[command(flatten)]
         fields: Fields,
@@ -39,13 +63,13 @@ enum Action {
 
 #[derive(clap::Args)]
 struct Fields {
-    /// The failures that lock an account; 0 for none
+    /// How many wrong passwords lock an account, or 0 to never lock it
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=i64::from(i32::MAX)))]
     maxfailure: Option<u32>,
-    /// The quiet time after which the count starts again; 0 for never
+    /// The time without a failure after which the failure count starts again, or 0 for never
     #[arg(long, value_name = "T")]
     failurecountinterval: Option<Seconds>,
-    /// How long a lock lasts; 0 for until unlocked
+    /// How long a lock lasts, or 0 to last until an administrator unlocks the account
     #[arg(long, value_name = "T")]
     lockoutduration: Option<Seconds>,
 }

@@ -12,34 +12,49 @@ use serde_json::json;
 
 use crate::report::{self, Outcome, say};
 
-/// Show, store to or expunge a replay cache
+/// Show a replay cache, add an entry to it, or clean it
 ///
-/// A file whose name ends in .rcache2, or whose contents show it, is a file2 cache. A new file is
-/// otherwise a version 1 cache. Times are seconds since 1970.
+/// There are two formats: file2, from MIT 1.18 on, and the older version 1. A file whose name ends in
+/// .rcache2 is taken as file2, and any other new file as version 1. Other files are known by their
+/// contents. Times are seconds since 1970.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # List the entries of root's default cache
+  kreplica rcache show /var/tmp/krb5_0.rcache2")]
 pub struct Rcache {
     #[command(subcommand)]
     action: Action,
-    /// The file's format, which is needed to change a file that is not recognised
+    /// The cache's format. It must be given to change a file whose format is not recognised
     #[arg(long, global = true, value_parser = ["version1", "file2"])]
     format: Option<String>,
 }
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Print the entries; exit 1 if the file is damaged
+    /// Print a replay cache's entries, and exit 1 if the cache is damaged
+    #[command(after_help = "Examples:
+  # List the entries of root's default cache
+  kreplica rcache show /var/tmp/krb5_0.rcache2")]
     Show {
-        /// Print one JSON object
+        /// Print the cache as one JSON object
         #[arg(long)]
         json: bool,
+        /// The replay cache to show
         file: PathBuf,
     },
-    /// Remember an authenticator; exit 1 if it must be refused
+    /// Add an authenticator to a replay cache, and exit 1 if it is a replay or is refused
+    #[command(after_help = "Examples:
+  # Add an authenticator. A second run prints `replay`
+  kreplica rcache store cache --client a@A.ORG --server b@A.ORG --time $(date +%s) --usec 0")]
     Store(Store),
-    /// Drop the entries that have expired
+    /// Drop a replay cache's expired entries, and repair any damage
+    #[command(after_help = "Examples:
+  # Clean root's default cache
+  kreplica rcache expunge /var/tmp/krb5_0.rcache2")]
     Expunge {
+        /// The replay cache to clean
         file: PathBuf,
-        /// The present time [default: the clock's]
+        /// The present time, in seconds since 1970 [default: the system's clock]
         #[arg(long, value_name = "T")]
         now: Option<u32>,
     },
@@ -47,30 +62,30 @@ enum Action {
 
 #[derive(clap::Args)]
 struct Store {
-    /// The cache, which is made if it is absent
+    /// The replay cache, which is created if it does not exist
     file: PathBuf,
-    /// The client's full name
+    /// The client's principal name, with its realm
     #[arg(long, value_name = "C")]
     client: OsString,
-    /// The server's full name
+    /// The server's principal name, with its realm
     #[arg(long, value_name = "S")]
     server: OsString,
-    /// The authenticator's time
+    /// The authenticator's time, in seconds since 1970
     #[arg(long, value_name = "T")]
     time: u32,
-    /// Its microseconds
+    /// The microseconds of the authenticator's time
     #[arg(long, value_name = "U", value_parser = clap::value_parser!(u32).range(..1_000_000))]
     usec: u32,
-    /// The encrypted authenticator; without it, requests are compared by name and time alone
+    /// The encrypted authenticator. If it is left out, requests are compared by names and time alone
     #[arg(long, value_name = "HEX")]
     ciphertext: Option<String>,
-    /// How a version 1 cache digests the ciphertext
+    /// The hash of --ciphertext that a version 1 cache stores
     #[arg(long, default_value = "sha256", value_parser = ["md5", "sha256"])]
     hash: String,
-    /// The length of the checksum that ends the ciphertext, for a file2 cache
+    /// The length of the checksum at the end of --ciphertext, for a file2 cache
     #[arg(long, value_name = "N", default_value_t = 12)]
     checksum_bytes: usize,
-    /// The present time [default: the clock's]
+    /// The present time, in seconds since 1970 [default: the system's clock]
     #[arg(long, value_name = "T")]
     now: Option<u32>,
 }

@@ -10,23 +10,35 @@ use kreplica_lockout::Seconds;
 use crate::database::Database;
 use crate::settings;
 
-/// Run the daemon: a primary with --listen, a replica with --follow, a relay with both
+/// Run the daemon, which sends changes to replicas or takes them from another host
+///
+/// A primary has --listen, a replica has --follow, and a relay has both. The daemon stays in the
+/// foreground and logs to standard error. SIGTERM stops it. SIGHUP makes it read its certificates,
+/// its allow list and the host to follow again.
 #[derive(Parser)]
 #[command(args_override_self = true)]
+#[command(after_help = "Examples:
+  # Run with a settings file, as the systemd unit does
+  kreplica serve --config /etc/kreplica/serve.conf
+  # Run a primary
+  kreplica serve --tls tls/kdc1.example.com --listen 0.0.0.0:7540 --allow kdc2.example.com
+  # Run a replica
+  kreplica serve --tls tls/kdc2.example.com --follow kdc1.example.com:7540")]
 pub struct Serve {
     #[command(flatten)]
     database: Database,
-    /// Read these long options from a file, one `name = value` a line; the command line wins
+    /// Read settings from this file. Each line is `name = value`, where the name is a long option
+    /// of this command. An option on the command line overrides the file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Follow this kreplica daemon
+    /// Be a replica, and take changes from the kreplica daemon at this address
     #[arg(long, value_name = "HOST:PORT")]
     follow: Option<String>,
-    /// The name in the upstream's certificate [default: HOST]
+    /// The name in the certificate of the host that --follow names [default: the HOST of --follow]
     #[arg(long, value_name = "NAME", requires = "follow")]
     upstream_name: Option<String>,
-    /// How often to compare the data with the upstream's, or 0 for never. The store is checked for
-    /// damage as often, and at least every hour
+    /// How often a replica compares its data with the host that it follows, or 0 for never. The
+    /// store is checked for damage as often, and at least every hour
     #[arg(long, value_name = "TIME", default_value = "6h")]
     verify_every: Seconds,
     #[command(flatten)]
@@ -36,34 +48,38 @@ pub struct Serve {
 // The options that `serve` and `kpropd` share.
 #[derive(clap::Args)]
 pub struct Downstream {
-    /// This host's folder from `kreplica certs`
+    /// This host's folder of certificates, from `kreplica certs`. --listen and --follow need it
     #[arg(long, value_name = "DIR/NAME")]
     tls: Option<PathBuf>,
-    /// Feed kreplica replicas at this address and port
+    /// Listen for kreplica replicas at this address and port, such as 0.0.0.0:7540
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
-    /// Let the hosts with these certificate names follow
+    /// The replicas that may connect to --listen, by the names in their certificates
     #[arg(long, value_name = "NAME", num_args = 1.., value_delimiter = ',')]
     allow: Vec<String>,
-    /// As --allow, from a file with one name a line
+    /// A file of replicas that may connect to --listen, with one certificate name on each line
     #[arg(long, value_name = "FILE")]
     allow_file: Option<PathBuf>,
-    /// Feed stock kpropd replicas at this address and port, the realm's iprop_port
+    /// Listen for replicas that poll with MIT's iprop at this address and port. The port is the
+    /// realm's iprop_port
     #[arg(long, value_name = "ADDR", requires_all = ["keytab", "kadm5_acl"])]
     iprop_listen: Option<String>,
-    /// The keytab for that: the admin server's kiprop/ key, and this host's host/ key
+    /// The keytab for --iprop-listen. It needs the admin server's kiprop/ key and this host's
+    /// host/ key
     #[arg(long, value_name = "FILE", requires = "iprop_listen")]
     keytab: Option<PathBuf>,
-    /// The ACL that gives those replicas the p privilege
+    /// The kadm5.acl for --iprop-listen. A replica needs the p privilege in it
     #[arg(long, value_name = "FILE", requires = "iprop_listen")]
     kadm5_acl: Option<PathBuf>,
-    /// The port of their kpropd, for full resyncs
+    /// The port of kpropd on the replicas of --iprop-listen, where their full resyncs are sent
     #[arg(long, value_name = "PORT", default_value_t = kreplica_iprop::mit::kprop::PORT)]
     kprop_port: u16,
-    /// Serve /metrics for Prometheus, /healthz and /readyz at this address and port, with no authentication
+    /// Serve /metrics for Prometheus, /healthz and /readyz over HTTP at this address and port, with
+    /// no authentication
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
-    /// Withhold the extended full resync, as a server from before lockout policies does
+    /// Send full resyncs without the policies' lockout fields, as MIT did before it had lockout.
+    /// The replicas' policies then lock nobody
     #[arg(long)]
     no_resync_ext: bool,
 }

@@ -5,12 +5,20 @@ use kreplica_kpropd::status::{self, Resync, Verification};
 use crate::database::Database;
 use crate::report::{Outcome, say};
 
-/// Show this host's role, position, upstream and replicas; exit 1 if something is unhealthy
+/// Show the state of replication on this host, and any problems
+///
+/// It shows this host's role and serial, the host that it follows, and each of its replicas. Each
+/// problem comes with its cause and its fix. It exits 1 if there is a problem.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # See whether this host is healthy
+  kreplica status
+  # Print the problems' codes, to look up in the manual's troubleshooting page
+  kreplica status --json | jq .problem_codes")]
 pub struct Status {
     #[command(flatten)]
     database: Database,
-    /// Print one JSON object
+    /// Print the status as one JSON object
     #[arg(long)]
     json: bool,
 }

@@ -14,19 +14,24 @@ use crate::report;
 /// Write one of the tables of MIT's `kdb5_util tabdump`, from the store or a dump
 #[derive(clap::Parser)]
 #[command(name = "tabdump")]
+#[command(after_help = "Examples:
+  # Print every principal's failure count
+  kreplica tabdump princ_lockout
+  # Write a dump's ticket lifetimes for a spreadsheet
+  kreplica tabdump --from realm.dump -c --spreadsheet -o lives.csv princ_tktpolicy")]
 pub struct Tabdump {
     #[command(flatten)]
     pub database: Database,
-    /// Read this dump, not the store
+    /// Read this dump instead of the store
     #[arg(long, value_name = "FILE", conflicts_with = "database")]
     from: Option<PathBuf>,
     /// Leave out the line of column names
     #[arg(short = 'H')]
     omit_header: bool,
-    /// Write CSV
+    /// Separate the fields with commas (CSV) instead of tabs
     #[arg(short = 'c')]
     csv: bool,
-    /// Write empty data as nothing, not as -1
+    /// Write an empty hex field as nothing, instead of as -1
     #[arg(short = 'e')]
     empty_hex: bool,
     /// Write times, flags and types as numbers
@@ -35,10 +40,11 @@ pub struct Tabdump {
     /// Put an apostrophe before names such as =cmd|x, so that a spreadsheet keeps them as text
     #[arg(long)]
     spreadsheet: bool,
-    /// Where to write it [default: standard output]
+    /// The file to write [default: standard output]
     #[arg(short = 'o', value_name = "OUT")]
     output: Option<PathBuf>,
-    /// alias, keydata, keyinfo, princ_flags, princ_lockout, princ_meta, princ_stringattrs or princ_tktpolicy
+    /// The table to write: alias, keydata, keyinfo, princ_flags, princ_lockout, princ_meta,
+    /// princ_stringattrs or princ_tktpolicy
     #[arg(value_name = "TYPE")]
     table: Table,
 }

@@ -5,14 +5,21 @@ use kreplica_store::Role;
 use crate::database::Database;
 use crate::report::{Outcome, say};
 
-/// Prove that this replica's data equals its upstream's; exit 1 if it differs
+/// Compare this replica's data with that of the host that it follows
 ///
-/// The running daemon does the work, while writes go on.
+/// It names each record that differs, and exits 1 if any does. The replica's daemon must be running.
+/// Logins and changes go on meanwhile.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Compare, on a replica
+  kreplica verify
+  # Compare, and mend what differs
+  kreplica verify --repair")]
 pub struct Verify {
     #[command(flatten)]
     database: Database,
-    /// Replace what differs with the upstream's records, keeping local state
+    /// Replace the records that differ with those of the host that this replica follows. This KDC's
+    /// failure counts are kept
     #[arg(long)]
     repair: bool,
 }

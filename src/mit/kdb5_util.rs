@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use clap::Parser;
+use clap::{Arg, Command, Parser};
 use kreplica_dump::{Format, Patterns, Reader, Record};
 use kreplica_iprop::Kind;
 use kreplica_iprop::mit::MitUpdate;
@@ -13,12 +13,52 @@ use kreplica_store::{Backlog, LoadOptions, Order, Overwrite, Snapshot};
 use crate::commands::tabdump::Tabdump;
 use crate::commands::{dump, load};
 use crate::database::Database;
-use crate::report::{self, say};
+use crate::report;
 
 const USAGE: &str = "usage: kdb5_util [-r REALM] [-d DB] [-x dbname=DB] COMMAND
   dump [-b7 | -r13 | -r18 | -i[N]] [-c] [-verbose] [-rev] [FILE [PATTERN...]]
   load [-b7 | -r13 | -r18 | -i] [-update] [-force] [-verbose] FILE
   tabdump [-H] [-c] [-e] [-n] [-o FILE] TABLE";
+
+const AFTER_HELP: &str = "\
+Forms of COMMAND:
+  dump [-b7 | -r13 | -r18 | -i[N]] [-c] [-verbose] [-rev] [FILE [PATTERN...]]
+  load [-b7 | -r13 | -r18 | -i] [-update] [-force] [-verbose] FILE
+  tabdump [-H] [-c] [-e] [-n] [-o FILE] TABLE
+
+Flags of dump and load:
+  -b7, -r13, -r18  Write that older format, or refuse to load any other
+  -i, -i1          Write the iprop or the ipropx format, or refuse to load any other
+  -c               With -i, keep FILE if a replica that loads it can still catch up by iprop
+  -rev             Dump the records in reverse order
+  -update          Add the dump's records to the store, and keep the store's other records
+  -force           Load even if the dump lacks K/M, krbtgt or most of the store's principals
+  -verbose         Print the name of each principal
+
+Examples:
+  # Dump the store in the format of MIT 1.8
+  kreplica kdb5_util dump -r18 old.dump
+  # Add a dump's records to the store
+  kreplica kdb5_util load -update realm.dump";
+
+/// Describes the command for `--help` and the man page. [`run`] reads the arguments itself.
+pub fn help() -> Command {
+    const ABOUT: &str = "Dump or load the store, as MIT's kdb5_util does";
+    let option = |short, value| Arg::new(value).short(short).value_name(value);
+    Command::new("kdb5_util")
+        .about(ABOUT)
+        .long_about(format!(
+            "{ABOUT}\n\nFor any other command, use MIT's own kdb5_util, which works on the store too. \
+             MIT's flags that find the master key are ignored. `kreplica help tabdump` explains the \
+             flags of tabdump. It exits 1 on any failure."
+        ))
+        .disable_help_flag(true)
+        .arg(option('r', "REALM").help("The realm to look up in kdc.conf [default: the default realm]"))
+        .arg(option('d', "DB").help("The realm's database_name [default: from kdc.conf]"))
+        .arg(option('x', "DB_ARG").help("An argument for the database. The only one is dbname=DB"))
+        .arg(Arg::new("COMMAND").required(true).help("dump, load or tabdump, and then its flags"))
+        .after_help(AFTER_HELP)
+}
 
 pub fn run(arguments: &[OsString]) -> Result<()> {
     crate::logging::warnings();
@@ -35,7 +75,7 @@ pub fn run(arguments: &[OsString]) -> Result<()> {
             // These options say where the master key is, and no command here needs it.
             Some("-k" | "-kv" | "-M" | "-P" | "-sf") => value().map(drop)?,
             Some("-m") => {}
-            Some("--help") => return Ok(say!("{USAGE}")?),
+            Some("--help") => return Ok(help().print_long_help()?),
             _ => rest.push(argument.clone()),
         }
     }

@@ -11,26 +11,33 @@ use kreplica_krb5::{Context, KdcConfig, Keytab};
 
 use crate::report::{self, say};
 
-/// Push a dump to a stock or kreplica kpropd
+/// Push a dump to a replica's kpropd, as MIT's kprop does
+///
+/// The replica may run MIT's kpropd or kreplica's. The dump needs the FILE.dump_ok that a dump
+/// command writes beside it. It exits 1 on any failure.
 #[derive(clap::Parser)]
 #[command(name = "kprop", version, args_override_self = true)]
+#[command(after_help = "Examples:
+  # Dump the store, and push the dump to a replica
+  kreplica dump realm.dump
+  kreplica kprop -f realm.dump kdc2.example.com")]
 pub struct Kprop {
-    /// The realm [default: the default realm]
+    /// The realm of the dump [default: the default realm]
     #[arg(short = 'r')]
     realm: Option<String>,
-    /// The dump [default: replica_datatrans beside the database]
+    /// The dump to push [default: replica_datatrans beside the database]
     #[arg(short = 'f')]
     file: Option<PathBuf>,
-    /// Print how much has been sent
+    /// Print how many bytes have been sent, as the push goes on
     #[arg(short = 'd')]
     debug: bool,
-    /// The replica's port
+    /// The port of the replica's kpropd
     #[arg(short = 'P', default_value = "krb5_prop", value_parser = super::port)]
     port: u16,
-    /// The keytab [default: the system's]
+    /// The keytab with this host's host/ key [default: the system's]
     #[arg(short = 's')]
     keytab: Option<OsString>,
-    /// The replica
+    /// The host to push the dump to
     replica_host: String,
 }
 

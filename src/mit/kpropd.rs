@@ -19,58 +19,65 @@ use crate::report::say;
 /// Set in the copy of this program that goes on in the background.
 const BACKGROUND: &str = "KREPLICA_KPROPD_BACKGROUND";
 
-/// Take kprop pushes and, with iprop_enable, follow a stock kadmind
+/// Run a replica of a stock MIT primary, as MIT's kpropd does
 ///
-/// SIGUSR1 makes it poll at once. Started by inetd, it takes one push from standard input.
+/// It loads the dumps that kprop pushes into the store. With iprop_enable in kdc.conf, it also polls
+/// the primary's kadmind for changes, and SIGUSR1 makes it poll at once. Started by inetd, it takes
+/// one push from standard input. It exits 1 on any failure.
 #[derive(clap::Parser)]
 #[command(name = "kpropd", version, args_override_self = true)]
+#[command(after_help = "Examples:
+  # Follow the stock primary, in the foreground
+  kreplica kpropd -D
+  # Also pass the changes on to a kreplica replica
+  kreplica kpropd --tls tls/kdc2.example.com --listen 0.0.0.0:7540 --allow kdc3.example.com")]
 pub struct Kpropd {
-    /// The realm [default: the default realm]
+    /// The realm to replicate [default: the default realm]
     #[arg(short = 'r', long)]
     realm: Option<String>,
-    /// The host to poll [default: the realm's admin_server]
+    /// The primary to poll for changes [default: the realm's admin_server]
     #[arg(short = 'A')]
     admin_server: Option<String>,
-    /// Also keep a copy of each dump in this file
+    /// Keep a copy of each pushed dump in this file
     #[arg(short = 'f')]
     file: Option<PathBuf>,
-    /// The database_name [default: from kdc.conf]
+    /// The realm's database_name, which the names of the store's files start with [default: from kdc.conf]
     #[arg(short = 'F', long)]
     database: Option<PathBuf>,
-    /// Ignored: dumps go straight into the store
+    /// MIT's path of kdb5_util. It is ignored, because dumps go straight into the store
     #[arg(short = 'p')]
     kdb5_util: Option<PathBuf>,
-    /// The port for pushes
+    /// The port to listen on for pushes
     #[arg(short = 'P', default_value = "krb5_prop", value_parser = super::port)]
     port: u16,
-    /// The keytab [default: the system's]
+    /// The keytab with this host's host/ and kiprop/ keys [default: the system's]
     #[arg(short = 's')]
     srvtab: Option<OsString>,
-    /// Who may push [default: kpropd.acl beside kdc.conf]
+    /// The ACL of the principals that may push dumps to this host [default: kpropd.acl beside kdc.conf]
     #[arg(short = 'a')]
     acl_file: Option<PathBuf>,
     /// Stay in the foreground, and log to standard error
     #[arg(short = 'D', short_alias = 'd')]
     foreground: bool,
-    /// Ignored: inetd is detected
+    /// MIT's flag for running without inetd. It is ignored, because inetd is detected
     #[arg(short = 'S')]
     standalone: bool,
-    /// Exit after one push, or with iprop once up to date
+    /// Exit after one push. With iprop, exit once the store is up to date
     #[arg(short = 't')]
     once: bool,
-    /// A database argument; dbname=PATH is the only one
+    /// An argument for the database. The only one is dbname=PATH, which is the same as -F
     #[arg(short = 'x', value_name = "DB_ARG")]
     database_arguments: Vec<OsString>,
-    /// Write the process id to this file
+    /// Write the daemon's process id to this file
     #[arg(long)]
     pid_file: Option<PathBuf>,
-    /// The principal to poll as [default: this host's kiprop/ key in the keytab]
+    /// The principal to poll the primary as [default: this host's kiprop/ key in the keytab]
     #[arg(long, value_name = "NAME")]
     iprop_principal: Option<String>,
-    /// Check for replays in this version 1 file [default: the system's file2 cache]
+    /// Check pushes for replays in this version 1 replay cache [default: the system's file2 cache]
     #[arg(long, value_name = "FILE")]
     rcache_v1: Option<PathBuf>,
-    /// Without iprop, be unhealthy once the last push is older than this, or 0 for no limit
+    /// Without iprop, status reports a problem once the last push is older than this. 0 is no limit
     #[arg(long, value_name = "TIME", default_value = "25h")]
     max_push_age: Seconds,
     #[command(flatten)]

@@ -16,30 +16,37 @@ use rustix::fs::{FlockOperation, fcntl_lock};
 use super::ulog_text::{self, Detail};
 use crate::database::Database;
 
-/// Show the store's log, or an MIT update log, as MIT's kproplog does
+/// Show or reset the update log, as MIT's kproplog does
 ///
-/// It shows the store's log if the realm has a store, and otherwise the realm's iprop_logfile.
+/// It shows the store's log if the realm has a store, and otherwise the realm's iprop_logfile. It
+/// exits 1 on any failure.
 #[derive(clap::Parser)]
 #[command(name = "kproplog", version, disable_help_flag = true, args_override_self = true)]
+#[command(after_help = "Examples:
+  # Show the last five changes
+  kreplica kproplog -e 5
+  # On a replica, ask for a full resync
+  kreplica kproplog -R")]
 pub struct Kproplog {
-    /// Show only the summary
+    /// Show only the log's summary, with its first and last serials
     #[arg(short = 'h')]
     header_only: bool,
-    /// Show each update's attributes; twice for their values, without keys
+    /// Show the names of each update's attributes. Given twice, show their values too, but no keys
     #[arg(short = 'v', action = ArgAction::Count)]
     verbose: u8,
     /// Show only the last NUM entries
     #[arg(short = 'e', value_name = "NUM", default_value_t = 0, hide_default_value = true)]
     entries: u32,
-    /// Reset the store's log, which forces a full resync: of this host if it is a replica, and of its replicas
+    /// Reset the store's log. If this host is a replica, it then takes a full resync. So do the
+    /// replicas that follow this host
     #[arg(short = 'R')]
     reset: bool,
     #[command(flatten)]
     database: Database,
-    /// An MIT .ulog file to show
+    /// An MIT .ulog file to show instead of the realm's log
     #[arg(conflicts_with = "database")]
     file: Option<PathBuf>,
-    /// Print help
+    /// Print this command's help
     #[arg(long, action = ArgAction::Help)]
     help: Option<bool>,
 }

@@ -10,15 +10,19 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use clap::{Command, CommandFactory};
 
 use crate::report;
 
-pub const HELP: &str = "\
-Commands with MIT's flags and exit statuses, which also answer to a symbolic link of their name:
-  kpropd     Take kprop pushes, and follow a stock kadmind
-  kprop      Push a dump to a kpropd
-  kproplog   Show the store's log, or an MIT update log
-  kdb5_util  Dump or load";
+/// The four as subcommands, for help, man pages and completions. [`run`] is what runs them.
+pub fn commands() -> [Command; 4] {
+    [
+        kpropd::Kpropd::command(),
+        kprop::Kprop::command(),
+        kproplog::Kproplog::command(),
+        kdb5_util::help(),
+    ]
+}
 
 /// Runs `program` if it is one of the four. `arguments` starts with its name.
 pub fn run(program: &str, arguments: &[OsString]) -> Option<ExitCode> {

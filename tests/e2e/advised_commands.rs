@@ -10,6 +10,12 @@ use crate::*;
 type Help = BTreeMap<String, BTreeSet<String>>;
 
 /// The manual, the packaging and the product's sources.
+pub fn product_files() -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    add_files(Path::new(env!("CARGO_MANIFEST_DIR")), &mut files);
+    files
+}
+
 fn add_files(folder: &Path, files: &mut Vec<PathBuf>) {
     for entry in folder.read_dir().unwrap() {
         let path = entry.unwrap().path();
@@ -39,6 +45,7 @@ fn commands(text: &str) -> Vec<String> {
 /// The first subcommand or long option that the binary lacks.
 fn unknown_word<'a>(command: &'a str, help: &Help) -> Option<&'a str> {
     let mut path = String::new();
+    let command = command.strip_prefix("help ").unwrap_or(command);
     let words = command.split(' ').take_while(|word| !["|", "||", "&&", "#"].contains(word));
     for word in words.map(|word| word.trim_matches(['[', ']', '(', ')', ';', ','])) {
         let prefix = if path.is_empty() { String::new() } else { format!("{path} ") };
@@ -66,11 +73,9 @@ fn every_command_in_the_manual_and_in_messages_exists() {
     let unknown: Vec<_> = wrong.iter().filter_map(|command| unknown_word(command, &help)).collect();
     assert_eq!(unknown, ["unlok", "--updat", "lod"]);
 
-    let mut files = Vec::new();
-    add_files(Path::new(env!("CARGO_MANIFEST_DIR")), &mut files);
     let mut faults = Vec::new();
     let mut checked = 0;
-    for file in files {
+    for file in product_files() {
         for command in commands(&std::fs::read_to_string(&file).unwrap()) {
             checked += 1;
             if let Some(word) = unknown_word(&command, &help) {

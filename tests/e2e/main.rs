@@ -14,6 +14,7 @@ mod faults;
 mod file_advice;
 mod healing;
 mod health;
+mod help;
 mod host_names;
 mod iprop;
 mod kdc_conf;

@@ -13,8 +13,13 @@ use self::account_status::{AccountStatus, lock_period};
 use crate::database::{self, Database};
 use crate::report::say;
 
-/// See which accounts are locked out, and release them
+/// See which accounts are locked out and why, and unlock them
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  # Find out why an account is locked
+  kreplica lockout status bob
+  # Unlock an account
+  kreplica lockout unlock bob")]
 pub struct Lockout {
     #[command(flatten)]
     database: Database,
@@ -25,19 +30,42 @@ pub struct Lockout {
 #[derive(clap::Subcommand)]
 enum Action {
     /// Print the accounts that are locked at this KDC
+    #[command(after_help = "Examples:
+  # List the locked accounts
+  kreplica lockout list")]
     List,
     /// Say whether an account is locked, why, and until when
+    #[command(after_help = "Examples:
+  # Find out why an account is locked
+  kreplica lockout status bob")]
     Status {
+        /// The principal to explain. The realm may be left out
         name: OsString,
-        /// Print one JSON object, with times in seconds since 1970
+        /// Print the answer as one JSON object, with times in seconds since 1970
         #[arg(long)]
         json: bool,
     },
-    /// Release an account and clear its failure count
-    Unlock { name: OsString },
-    /// Set how much of lockout this host and all below it share
+    /// Unlock an account, and clear its failure count
+    ///
+    /// On the primary, this unlocks the account at every KDC. On a replica, it unlocks the account at
+    /// that KDC only, unless lockout is shared.
+    #[command(after_help = "Examples:
+  # Unlock an account
+  kreplica lockout unlock bob")]
+    Unlock {
+        /// The principal to unlock. The realm may be left out
+        name: OsString,
+    },
+    /// Set whether the KDCs share their locks and failure counts
+    ///
+    /// Run this on the primary. If the primary is stock MIT, run it on the kreplica host that follows
+    /// the primary. The mode holds for that host and for every kreplica host that it feeds.
+    #[command(after_help = "Examples:
+  # Keep one failure count for the whole realm
+  kreplica lockout share failures")]
     Share {
-        /// none: each KDC alone; locks: locks and unlocks hold for all; failures: failures add up too
+        /// With `none`, each KDC counts and locks alone. With `locks`, a lock or an unlock at one KDC
+        /// holds at all of them. With `failures`, wrong passwords also add up across the KDCs
         mode: Mode,
     },
 }
