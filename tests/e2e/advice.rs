@@ -271,7 +271,10 @@ fn the_page_on_replication_sets_up_a_primary_and_a_replica() {
         };
         std::fs::copy(sample(), kdc1.path("realm.dump")).unwrap();
         shell(kdc1, &block(PAGE, "kreplica certs", kdc1)).ok();
-        shell(kdc2, "mkdir tls; cp -rp ../kdc1/tls/kdc2.example.com tls").ok();
+        for host in &hosts {
+            let folder = format!("../kdc1/kreplica-ca/{}.example.com", host.name);
+            shell(host, &format!("mkdir tls; cp -rp {folder} tls")).ok();
+        }
         let _daemons = [start("--listen", kdc1), start("--follow", kdc2)];
         kdc2.catch_up_with(kdc1);
         // A relay needs a log of its own, so a replica may set the limit too.
@@ -321,14 +324,15 @@ fn a_demoted_primarys_changes_are_read_and_applied_without_unlocking_anyone() {
     new.catch_up_with(&old);
     drop(daemons);
     old.edit("carol", |carol| carol.max_life = 77);
-    advised(PAGE, "promote", &new).ok();
+    new.kreplica("promote").ok();
     new.edit("carol", |carol| carol.counters.fail_auth_count = 9);
 
     let said = old.kreplica("demote").ok().out;
     let saved = said.split_whitespace().find(|word| word.ends_with(".dump")).unwrap();
-    let shown = advised(PAGE, "convert", &new).arg(saved).arg("-").ok().out;
+    std::fs::copy(saved, new.path("saved.dump")).unwrap();
+    let shown = shell(&new, &block(PAGE, "convert", &new)).ok().out;
     assert_has(&shown, "carol@EXAMPLE.COM");
-    advised(PAGE, "load --update", &new).arg(saved).ok();
+    shell(&new, &block(PAGE, "load --update", &new)).ok();
     let carol = new.principal("carol").unwrap();
     assert_eq!((carol.max_life, carol.counters.fail_auth_count), (77, 9));
 }

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod admin;
 mod advice;
 mod advised_commands;
 mod certificates;
@@ -33,8 +34,10 @@ mod module;
 mod opening;
 mod operation;
 mod ordinary_files;
+mod outages;
 mod rcache;
 mod realm;
+mod reference;
 mod replication;
 mod roles;
 mod shared_lockout;

@@ -1,21 +1,39 @@
-//! Runs the commands of `docs/install.md` and `docs/mit.md`, as they are printed there.
+//! Runs the commands of `docs/install.md`, `docs/kdc.md` and `docs/mit.md`, as they are printed there.
 
 use kreplica_testbed::Maker::{Kreplica, Mit};
 use kreplica_testbed::*;
 
+use crate::admin::{INSTALL, Site};
 use crate::*;
 
-const INSTALL: &str = include_str!("../../docs/install.md");
 const MIT: &str = include_str!("../../docs/mit.md");
+const KDC: &str = include_str!("../../docs/kdc.md");
 
 /// The page's shell block that has `words`, for this host's folder, and without `systemctl`.
 #[track_caller]
 pub fn block(page: &str, words: &str, host: &Host) -> String {
+    let text = block_with_services(page, words, host);
+    text.lines().filter(|line| !line.starts_with("systemctl")).collect::<Vec<_>>().join("\n")
+}
+
+/// The page's shell block that has `words`, for this host's folder. `scp` copies to the folder of
+/// the lab's host of that name.
+#[track_caller]
+pub fn block_with_services(page: &str, words: &str, host: &Host) -> String {
     let mut blocks = page.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
     let lines = blocks.find(|block| block.contains(words)).unwrap().lines().map(str::trim_start);
-    let text = lines.filter(|line| !line.starts_with("systemctl")).collect::<Vec<_>>().join("\n");
+    let mut text = lines.collect::<Vec<_>>().join("\n");
+    for (system, lab) in [
+        ("/etc/krb5.keytab", "keytab"),
+        ("0.0.0.0", "127.0.0.1"),
+        ("scp ", "cp "),
+        ("root@", "../"),
+        (".example.com:/etc/kreplica/", "/"),
+        (".example.com:/etc/krb5kdc/", "/"),
+    ] {
+        text = text.replace(system, lab);
+    }
     let folder = format!("{}/", host.folder.display());
-    let text = text.replace("/etc/krb5.keytab", "keytab").replace("0.0.0.0", "127.0.0.1");
     ["/etc/kreplica/", "/etc/krb5kdc/", "/root/", "/usr/local/"]
         .iter()
         .fold(text, |text, system| text.replace(system, &folder))
@@ -26,46 +44,47 @@ pub fn shell(host: &Host, script: &str) -> Run {
     host.mit("sh -ec").arg(script).env("PATH", path)
 }
 
-fn move_to_store(host: &Host) {
-    host.mit("kdb5_util dump realm.dump").ok();
-    host.kreplica("load realm.dump").ok();
+fn move_to_store(page: &str, host: &Host) {
+    shell(host, &block(page, "kreplica load", host)).ok();
     rewrite(host.path("kdc.conf"), "db2", "kreplica");
 }
 
 #[test]
-fn a_stock_realm_becomes_a_primary_and_a_replica() {
+fn a_stock_realm_becomes_a_primary_and_two_replicas() {
     isolated(|| {
         let lab = lab();
-        set_hosts(&lab, "127.0.0.1 kdc1.example.com kdc2.example.com\n");
-        let kdc1 = realm_on(&lab, "kdc1", "db2");
-        let kdc2 = lab.host("kdc2");
-        kdc2.join(&kdc1, "kreplica", "", "");
-        let service = |host: &Host| {
-            shell(host, "exec kreplica serve --config serve.conf").start(&host.path("serve.log"))
-        };
-        let copy = || shell(&kdc2, "mkdir -p tls; cp -rp ../kdc1/tls/kdc2.example.com tls").ok();
+        let mut site = Site::install(&lab);
+        site.add_kdc3();
+        let Site { mut workstation, kdc1, mut kdc2, kdc3 } = site;
+        for kdc in [&kdc1, &kdc2, &kdc3] {
+            assert_eq!(kdc.host.kinit("alice", "pw"), Login::Ok);
+            assert_eq!(shell(&kdc.host, "find . -name ca.key").ok().out, "");
+        }
 
-        shell(&kdc1, &block(INSTALL, "kreplica load", &kdc1)).ok();
-        rewrite(kdc1.path("kdc.conf"), "db2", "kreplica");
-        let _primary = service(&kdc1);
-        copy();
-        let script = block(INSTALL, "follow =", &kdc2);
-        let (settings, wait) = script.split_at(script.find("until").unwrap());
-        shell(&kdc2, settings).ok();
-        let replica = service(&kdc2);
-        assert!(shell(&kdc2, wait).start(&kdc2.path("wait.log")).wait().success());
-        let _kdc = kdc2.start_kdc("");
-        assert_eq!(kdc2.kinit("alice", "pw"), Login::Ok);
+        let certificate = kdc2.host.path("tls/kdc2.example.com/cert.pem");
+        let old = read(&certificate);
+        workstation.follow(INSTALL, "--renew");
+        assert!(read(&certificate) != old);
+        kdc2.systemctl("reload kreplica");
+        kdc2.daemon().wait_for_log("reloaded");
+        assert_eq!(kdc2.host.status()["healthy"], true);
 
-        shell(&kdc1, &block(INSTALL, "--renew", &kdc1)).ok();
-        copy();
-        replica.signal("HUP");
-        replica.wait_for_log("reloaded the certificates");
-        assert_eq!(kdc2.status()["healthy"], true);
+        let build = block(INSTALL, "kreplica manuals", &kdc1.host);
+        shell(&kdc1.host, build.lines().last().unwrap()).ok();
+        assert!(kdc1.host.path("share/man/man1/kreplica.1").exists());
+    });
+}
 
-        let build = block(INSTALL, "kreplica manuals", &kdc1);
-        shell(&kdc1, build.lines().last().unwrap()).ok();
-        assert!(kdc1.path("share/man/man1/kreplica.1").exists());
+#[test]
+fn a_primary_moves_back_to_db2_with_its_later_changes() {
+    isolated(|| {
+        let lab = lab();
+        let Site { mut kdc1, .. } = Site::install(&lab);
+        kdc1.host.kadmin("addprinc -pw pw later");
+        kdc1.follow(KDC, "kreplica dump");
+        rewrite(kdc1.host.path("kdc.conf"), "db_library = kreplica", "");
+        kdc1.follow(KDC, "kdb5_util load");
+        assert_eq!(kdc1.host.kinit("later", "pw"), Login::Ok);
     });
 }
 
@@ -92,15 +111,13 @@ fn the_primary_moves_last_and_strands_no_replica_that_asks_its_own_kdc_first() {
         rewrite(stock.path("krb5.conf"), " kdc = ", &own_first);
 
         drop((kadmind, kdc));
-        move_to_store(&kdc1);
+        move_to_store(KDC, &kdc1);
         rewrite(kdc1.path("kdc.conf"), IPROP, "");
         shell(&kdc1, &block(MIT, "kiprop/kdc1", &kdc1)).ok();
         shell(&kdc1, "kreplica certs tls kdc1.example.com").ok();
-        let serve = format!(
-            "exec {} --kprop-port {}",
-            block(MIT, "--iprop-listen", &kdc1).trim_end(),
-            kdc1.kprop_port
-        );
+        shell(&kdc1, &block(MIT, "iprop-listen =", &kdc1)).ok();
+        let serve =
+            format!("exec kreplica serve --config serve.conf --kprop-port {}", kdc1.kprop_port);
         let _daemon = shell(&kdc1, &serve).start(&kdc1.path("serve.log"));
         let _kdc = kdc1.start_kdc("");
         kdc1.kadmin("addprinc -nokey after");
@@ -128,7 +145,7 @@ fn a_stock_replica_moves_to_kreplica_with_a_key_from_the_primary() {
         std::fs::rename(primary.path("new.keytab"), replica.path("new.keytab")).unwrap();
         shell(&replica, &block(MIT, "ktutil", &replica)).ok();
 
-        move_to_store(&replica);
+        move_to_store(MIT, &replica);
         let _kpropd = replica.start_kpropd(Kreplica, &primary, "");
         wait_for("good health", || shell(&replica, "kreplica status").run().code == Some(0));
         converge(&primary, &replica);

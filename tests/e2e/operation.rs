@@ -6,7 +6,7 @@ use kreplica_testbed::*;
 
 use crate::*;
 
-fn get(port: u16, path: &str) -> String {
+pub fn get(port: u16, path: &str) -> String {
     let mut socket = std::net::TcpStream::connect(("127.0.0.1", port)).unwrap();
     let mut answer = String::new();
     write!(socket, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
