@@ -7,7 +7,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     Ok(tonic_prost_build::configure()
         .build_transport(false)
         .extern_path(".kreplica.update.v1", "::kreplica_iprop::proto")
-        .extern_path(".kreplica.lockout.v1", "::kreplica_iprop::lockout::proto")
+        .extern_path(".kreplica.lockout.v1", "::kreplica_iprop::shared_lockout::proto")
         .bytes(".kreplica.replication.v1.SnapshotPart")
         // A snapshot holds keys, which must stay out of `Debug`.
         .skip_debug([".kreplica.replication.v1.SnapshotPart"])

@@ -17,6 +17,16 @@ use syn::visit::{self, Visit};
 use syn::{Attribute, ImplItem, Item, ItemMod, UseTree, Visibility};
 
 #[test]
+fn the_modules_of_the_store_form_no_circle() {
+    assert_no_circle("store");
+}
+
+#[test]
+fn the_modules_of_the_daemon_form_no_circle() {
+    assert_no_circle("kpropd");
+}
+
+#[test]
 fn the_modules_of_iprop_form_no_circle() {
     assert_no_circle("iprop");
 }

@@ -20,4 +20,3 @@ pub use backoff::Backoff;
 pub use malformed::Malformed;
 pub use model::{Change, History, Kind, LocalState, Name, Replicated, ResyncReason, Update};
 pub use model::{merge_into, proto};
-pub use shared_lockout as lockout;

@@ -9,6 +9,9 @@ use kreplica_iprop::Malformed;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a store operation failed. After any of these, what was committed is unchanged.
+///
+/// A variant holds the error behind it, and its message includes that error's. So it names no
+/// `source`, which a report would print a second time.
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum Error {
@@ -58,7 +61,19 @@ pub enum Error {
     #[error("the store failed: {0}")]
     Io(io::Error),
     #[error("the store failed: {0}")]
-    Lmdb(String),
+    Lmdb(heed::Error),
+    #[error("the store failed: {0}; is the disk full?")]
+    ShortWrite(io::Error),
+    #[error("the store failed: {0}; please report this")]
+    WrongCall(heed::MdbError),
+    #[error("the store failed: {0}")]
+    Random(getrandom::Error),
+    #[error(
+        "the store failed: {0} programs or threads are reading it at once; end those that hang"
+    )]
+    TooManyReaders(u32),
+    #[error("the store failed: the change is too large for one commit; split it")]
+    CommitTooLarge,
     #[error("the store failed: it has made 2^32 records; dump it into a new one")]
     OutOfSlots,
     #[error("this store is a read-only replica; make the change on the primary, {0}")]

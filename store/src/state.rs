@@ -1,7 +1,7 @@
 //! What a store knows about itself. It commits with the data.
 
 use kreplica_dump::Position;
-use kreplica_iprop::{History, lockout, proto};
+use kreplica_iprop::{History, proto, shared_lockout};
 use kreplica_lockout::Sharing;
 use prost::Message;
 
@@ -67,7 +67,7 @@ struct Stored {
     #[prost(message, optional, tag = "12")]
     mit_position: Option<proto::Position>,
     #[prost(message, required, tag = "13")]
-    sharing: lockout::proto::Sharing,
+    sharing: shared_lockout::proto::Sharing,
 }
 
 impl State {
@@ -85,7 +85,7 @@ impl State {
 
     pub(crate) fn new() -> Result<Self> {
         Ok(Self {
-            id: getrandom::u64().map_err(|error| Error::Lmdb(error.to_string()))?,
+            id: getrandom::u64().map_err(Error::Random)?,
             role: Role::Standalone,
             history: History::default(),
             log_bytes: 0,

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use kreplica_iprop::Backoff;
-use kreplica_iprop::lockout::proto::Account;
+use kreplica_iprop::shared_lockout::proto::Account;
 use kreplica_lockout::{Event, Events, MAX_AHEAD, Mode, Origin, Sharing, Stamp};
 use kreplica_store::Cursor;
 use tokio::sync::mpsc;

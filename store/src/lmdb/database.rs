@@ -16,6 +16,7 @@ use super::image::Image;
 use super::lock_file::{FileId, Gate, LockFile, WriteTurn, id_of};
 use super::table::Schema;
 use super::tree::Pages;
+use crate::paths::with_suffix;
 use crate::side_file::{self, Owner};
 use crate::{Error, Result};
 
@@ -39,7 +40,7 @@ pub(crate) struct Database {
     failure: OnceLock<&'static str>,
     map_bytes: u64,
     env: Env,
-    /// After `env`, because closing it drops LMDB's locks.
+    /// This field is dropped after `env`, because closing the lock file releases LMDB's locks.
     lock_file: LockFile,
 }
 
@@ -48,7 +49,8 @@ pub(crate) struct Reader {
     pub image: Image,
     other_header: Header,
     _pin: RoTxn<'static, WithoutTls>,
-    /// After the pin, which must end before the lock file is closed.
+    /// This field is dropped after the read transaction, which must end before the lock file is
+    /// closed.
     _database: Arc<Database>,
 }
 
@@ -164,8 +166,9 @@ impl Database {
     pub fn take_place_of(&mut self, path: &Path, aside: &Path) -> Result<()> {
         let _gate = Gate::enter(path)?;
         let resolved = path.canonicalize().map_err(Error::file(path))?;
-        let lock_path = crate::with_suffix(&resolved, "-lock");
-        // A second name first, so that no process ever finds the store absent.
+        let lock_path = with_suffix(&resolved, "-lock");
+        // The old file gets its second name before it is replaced, so that no process ever finds
+        // the store absent.
         fs::hard_link(&resolved, aside).map_err(Error::file(aside))?;
         fs::rename(&self.lock_file.path, &lock_path).map_err(Error::file(&lock_path))?;
         fs::rename(&self.path, &resolved).map_err(Error::file(path))?;
@@ -201,7 +204,7 @@ impl Database {
                 None if header.commit == commit && other.commit == commit + 1 => {
                     return Ok((pin, header, other));
                 }
-                // Whoever has the turn is correcting it.
+                // Another process has the turn to write, and is correcting the lock file.
                 None => std::thread::sleep(Duration::from_millis(1)),
             }
             doubts += 1;
@@ -271,7 +274,7 @@ fn check_headers_for_lmdb(file: &File) -> Result<()> {
     /// LMDB does not write the last pages if the commit that added them has freed them again.
     const MAX_UNWRITTEN_PAGES: u64 = 1 << 16;
     let headers = match Headers::read(file)? {
-        // A commit may have been writing one.
+        // A commit may have been writing a header, so they are read once more.
         None => Headers::read(file)?.ok_or_else(Headers::unreadable)?,
         Some(headers) => headers,
     };

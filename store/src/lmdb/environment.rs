@@ -8,6 +8,7 @@ use heed::{CommitOrAbort, EnvFlags, EnvOpenOptions, MdbError, RwTxn, WithoutTls}
 use rustix::process::{Resource, getrlimit};
 
 use super::table::Schema;
+use crate::paths::with_suffix;
 use crate::{Error, Result};
 
 pub(super) type Env = heed::Env<WithoutTls>;
@@ -21,10 +22,10 @@ const MAX_READERS: u32 = 1024;
 
 /// Opens LMDB on a file of `length` bytes. The caller holds the gate.
 pub(super) fn open(path: &Path, length: u64) -> Result<Env> {
-    // The first opening is thrown away, for what closing it does. LMDB frees the readers that a
-    // dead process of our own id has left, as after a container's restart; it never takes those
-    // for stale. And if it joined a lock file that a dying opener had only half filled in, the
-    // second opening is alone, and fills it in afresh.
+    // LMDB is opened twice, because closing the first opening does two things. It frees the readers
+    // left by a dead process that had this process's id, as after a container's restart, which LMDB
+    // never takes for stale. And if a dying opener left the lock file half filled in, the second
+    // opening finds no other user, and fills it in afresh.
     if let Ok(first) = map(path, length) {
         drop(first.read_txn());
     }
@@ -33,7 +34,7 @@ pub(super) fn open(path: &Path, length: u64) -> Result<Env> {
         heed::Error::EnvAlreadyOpened => Error::AlreadyOpen(path.into()),
         // The file's own headers have been checked by now.
         heed::Error::Mdb(MdbError::Invalid | MdbError::VersionMismatch) => {
-            Error::ForeignLockFile(crate::with_suffix(path, "-lock"))
+            Error::ForeignLockFile(with_suffix(path, "-lock"))
         }
         other => other.into(),
     })?;
@@ -113,14 +114,14 @@ impl From<heed::Error> for Error {
             heed::Error::Mdb(code) => code,
             // LMDB reports a short write as an I/O error.
             heed::Error::Io(cause) if cause.raw_os_error() == Some(libc::EIO) => {
-                return Self::Lmdb(format!("{cause}; is the disk full?"));
+                return Self::ShortWrite(cause);
             }
             heed::Error::Io(cause) => return Self::Io(cause),
-            other => return Self::Lmdb(other.to_string()),
+            other => return Self::Lmdb(other),
         };
         match code {
-            // The last three would be faults of LMDB's own, were the file sound. A key that exists
-            // is one that we append, having seen that it sorts last.
+            // With a sound file, the last three would be bugs in LMDB, so they count as damage. So
+            // does `KeyExist`, which comes only from appending a key that was seen to sort last.
             Corrupted | PageNotFound | Invalid | VersionMismatch | Incompatible | KeyExist
             | CursorFull | PageFull | Problem => Self::damaged(code),
             MapFull | MapResized => Self::MustReopen(
@@ -130,13 +131,11 @@ impl From<heed::Error> for Error {
                 Self::MustReopen("a commit could not be written; is the disk full or failing?")
             }
             BadRslot => Self::MustReopen("another program has reset its lock file"),
-            ReadersFull => Self::Lmdb(format!(
-                "{MAX_READERS} programs or threads are reading it at once; end those that hang"
-            )),
-            TxnFull => Self::Lmdb("the change is too large for one commit; split it".into()),
+            ReadersFull => Self::TooManyReaders(MAX_READERS),
+            TxnFull => Self::CommitTooLarge,
             // These come only from a wrong call.
             NotFound | DbsFull | TlsFull | BadTxn | BadValSize | BadDbi | Other(_) => {
-                Self::Lmdb(format!("{code}; please report this"))
+                Self::WrongCall(code)
             }
         }
     }

@@ -64,7 +64,7 @@ pub(super) fn is_last(pages: &Pages, other: Header) -> Result<bool> {
     Ok(is_last)
 }
 
-/// The commit that the free list says it is of, whatever its header says.
+/// The number of the commit that wrote these pages, according to the free list and not the header.
 pub(super) fn recorded_commit(pages: &Pages) -> Result<u64> {
     let last = tree(pages).next(Order::Descending, None)?;
     Ok(last.map_or(0, |(key, _)| u64::from_ne_bytes(field(&key, 0))))

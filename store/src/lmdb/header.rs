@@ -35,7 +35,8 @@ pub(super) struct Header {
     pub catalogue: Root,
 }
 
-/// Both headers. The one of an even commit comes first.
+/// Both headers. A commit with an even number writes the first, and one with an odd number the
+/// second.
 #[derive(Clone, Copy)]
 pub(super) struct Headers([Header; 2]);
 

@@ -198,7 +198,8 @@ fn last_header(file: &Arc<File>, damage: &mut Vec<String>) -> Result<Header> {
         let recorded = |header| free_list::recorded_commit(&pages(header));
         if let (Ok(of_newer), Ok(of_older)) = (recorded(newer), recorded(older)) {
             let last = if of_newer > of_older { newer } else { older };
-            // Its number of pages may be the very thing that is wrong.
+            // The header's count of pages may be what is damaged, so the size of the file counts
+            // too.
             let last_page = last
                 .last_page
                 .max(file.metadata().map_err(Error::Io)?.len() / last.page_size as u64);

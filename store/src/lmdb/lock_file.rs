@@ -16,6 +16,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use rustix::fs::{FallocateFlags, fallocate};
 
+use crate::paths::with_suffix;
 use crate::side_file::{self, Owner};
 use crate::{Error, Result};
 
@@ -26,7 +27,8 @@ const RESERVED_BYTES: u64 = 128 << 10;
 /// Each process locks one byte in this range, chosen by the inode of the file that it has open.
 /// LMDB's own locks are at process ids, which lie below it.
 const MARKS: Range<i64> = 1 << 32..1 << 62;
-/// The bytes of the LMDB file itself that a writer locks, and one that is replacing the file.
+/// A writer locks the first byte of the LMDB file itself. A process that is replacing the file
+/// locks the second byte too.
 const TURN: Range<i64> = 0..1;
 const REPLACEMENT: Range<i64> = 1..2;
 
@@ -60,7 +62,7 @@ pub(crate) struct WriteTurn(File);
 impl LockFile {
     /// Opens or makes the lock file of the LMDB file at `data_path`. The caller holds the gate.
     pub fn open(data_path: &Path, data: &Metadata) -> Result<Self> {
-        let path = crate::with_suffix(data_path, "-lock");
+        let path = with_suffix(data_path, "-lock");
         if path.metadata().is_ok_and(|existing| open_files().contains(&id_of(&existing))) {
             return Err(Error::AlreadyOpen(data_path.into()));
         }
@@ -68,7 +70,9 @@ impl LockFile {
         let open = || {
             let mut file = side_file::open_or_create(&path, Owner::of(data), |_| Ok(()))?;
             if is_locked(&file, MARKS.start..mark)? || is_locked(&file, mark + 1..MARKS.end)? {
-                // It belongs to a file that this one has replaced. Its users keep it to themselves.
+                // The lock file belongs to an LMDB file that has since been replaced. Processes
+                // that still have the old file open keep the old lock file, and this one makes a
+                // new one.
                 fs::remove_file(&path)?;
                 file = side_file::open_or_create(&path, Owner::of(data), |_| Ok(()))?;
             }

@@ -192,7 +192,7 @@ pub(super) fn read_at(
 pub(super) struct PageSet(Vec<u64>);
 
 impl PageSet {
-    /// False if it was there already.
+    /// Adds a page number. Gives false if the set had it already.
     pub fn insert(&mut self, number: u64) -> bool {
         let is_new = !self.contains(number);
         let word = (number / 64) as usize;

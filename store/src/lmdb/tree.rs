@@ -155,8 +155,8 @@ impl Tree<'_> {
         Ok(Some((node.key.to_vec(), self.value(node)?.into_owned())))
     }
 
-    /// Meets every entry once, in order, or says what kept it from that. Each page that it reads
-    /// is added to `used`, and one that is there already is damage.
+    /// Visits every entry once, in order, and reports the damage that hides any. Each page that is
+    /// read is added to `used`, and a page that is in `used` already counts as damage.
     pub fn walk<E: From<Error>>(
         &self,
         order: Order,
@@ -167,7 +167,8 @@ impl Tree<'_> {
         let mut walk = Walk { tree: *self, order, used, entries: 0, is_whole: true };
         walk.page(root, 1, Bounds::default(), visit)?;
         if walk.is_whole && walk.entries != self.root.entries {
-            let (name, counted) = (self.table.name, self.root.entries);
+            let name = self.table.name;
+            let counted = self.root.entries;
             visit(Met::Damage(format!("it has {} {name}, and counts {counted}", walk.entries)))?;
         }
         Ok(())

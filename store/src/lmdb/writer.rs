@@ -39,7 +39,8 @@ pub(crate) struct Writer {
     /// For each table, whether a walk has proved all of it.
     is_walked: [bool; 4],
     _writing: Writing,
-    /// Last, so that it ends once the commit is visible.
+    /// This is the last field, so that the next writer gets its turn only once the commit is
+    /// visible.
     _turn: WriteTurn,
 }
 
@@ -109,7 +110,8 @@ impl Writer {
         put.map_err(|error| self.database.failed(error))
     }
 
-    /// False if there was no such key. The entry itself need not be sound, only the pages.
+    /// Removes an entry, and gives false if there was none. The pages around it must be sound, but
+    /// the entry itself need not be.
     pub fn delete(&mut self, table: &'static Table, key: &[u8]) -> Result<bool> {
         if !self.is_walked[table.index] {
             let tree = self.base.tree(table);
