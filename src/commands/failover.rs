@@ -21,7 +21,8 @@ pub struct Promote {
 /// Make this primary a replica, after another host was promoted
 ///
 /// The store becomes read-only. Changes that the new primary may lack are saved in a dump beside the
-/// store. A running daemon starts to follow the host that `follow` names in its settings file.
+/// store. A running daemon needs no restart: add `follow` to its settings file, and send it SIGHUP.
+/// If the settings that it last read have `follow`, it follows that host at once.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   # On the old primary

@@ -20,12 +20,7 @@ const USAGE: &str = "usage: kdb5_util [-r REALM] [-d DB] [-x dbname=DB] COMMAND
   load [-b7 | -r13 | -r18 | -i] [-update] [-force] [-verbose] FILE
   tabdump [-H] [-c] [-e] [-n] [-o FILE] TABLE";
 
-const AFTER_HELP: &str = "\
-Forms of COMMAND:
-  dump [-b7 | -r13 | -r18 | -i[N]] [-c] [-verbose] [-rev] [FILE [PATTERN...]]
-  load [-b7 | -r13 | -r18 | -i] [-update] [-force] [-verbose] FILE
-  tabdump [-H] [-c] [-e] [-n] [-o FILE] TABLE
-
+const FLAGS_AND_EXAMPLES: &str = "\
 Flags of dump and load:
   -b7, -r13, -r18  Write that older format, or refuse to load any other
   -i, -i1          Write the iprop or the ipropx format, or refuse to load any other
@@ -44,6 +39,7 @@ Examples:
 /// Describes the command for `--help` and the man page. [`run`] reads the arguments itself.
 pub fn help() -> Command {
     const ABOUT: &str = "Dump or load the store, as MIT's kdb5_util does";
+    let (_, forms) = USAGE.split_once('\n').unwrap_or_default();
     let option = |short, value| Arg::new(value).short(short).value_name(value);
     Command::new("kdb5_util")
         .about(ABOUT)
@@ -57,7 +53,7 @@ pub fn help() -> Command {
         .arg(option('d', "DB").help("The realm's database_name [default: from kdc.conf]"))
         .arg(option('x', "DB_ARG").help("An argument for the database. The only one is dbname=DB"))
         .arg(Arg::new("COMMAND").required(true).help("dump, load or tabdump, and then its flags"))
-        .after_help(AFTER_HELP)
+        .after_help(format!("Forms of COMMAND:\n{forms}\n\n{FLAGS_AND_EXAMPLES}"))
 }
 
 pub fn run(arguments: &[OsString]) -> Result<()> {

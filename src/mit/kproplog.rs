@@ -37,8 +37,8 @@ pub struct Kproplog {
     /// Show only the last NUM entries
     #[arg(short = 'e', value_name = "NUM", default_value_t = 0, hide_default_value = true)]
     entries: u32,
-    /// Reset the store's log. If this host is a replica, it then takes a full resync. So do the
-    /// replicas that follow this host
+    /// Reset the store's log. If this host is a replica, it then takes a full resync. The
+    /// replicas that follow this host may take one too
     #[arg(short = 'R')]
     reset: bool,
     #[command(flatten)]

@@ -31,7 +31,7 @@ impl Admin {
     }
 
     #[track_caller]
-    pub fn type_in(&mut self, script: &str) -> String {
+    fn type_in(&mut self, script: &str) -> String {
         let script = script.replace("127.0.0.1:7540", &format!("{}:7540", self.address));
         let mut printed = String::new();
         let mut pending = String::new();
@@ -50,13 +50,16 @@ impl Admin {
     pub fn systemctl(&mut self, words: &str) {
         let (action, units) = words.split_once(' ').unwrap();
         for unit in units.split(' ').filter(|&word| word != "--now") {
-            if ["stop", "disable", "restart"].contains(&action) {
-                self.services.remove(unit);
-            }
-            if action == "reload" {
-                self.services[unit].signal("HUP");
-            } else if !["stop", "disable"].contains(&action) && !self.services.contains_key(unit) {
-                self.services.insert(unit.into(), self.start(unit));
+            let is_running = self.services.contains_key(unit);
+            match (action, is_running) {
+                ("stop" | "disable", _) => drop(self.services.remove(unit)),
+                ("start" | "enable", true) => {}
+                ("reload", _) | ("reload-or-restart", true) => self.reload(unit),
+                ("start" | "enable" | "restart" | "reload-or-restart", _) => {
+                    self.services.remove(unit);
+                    self.services.insert(unit.into(), self.start(unit));
+                }
+                _ => panic!("there is no action {action}"),
             }
         }
     }
@@ -68,6 +71,15 @@ impl Admin {
     #[track_caller]
     pub fn wait_for_health(&self) {
         wait_for("good health", || self.host.status()["healthy"] == true);
+    }
+
+    #[track_caller]
+    fn reload(&self, unit: &str) {
+        let service = &self.services[unit];
+        let reloads = || service.log().matches("reloaded").count();
+        let earlier = reloads();
+        service.signal("HUP");
+        wait_for("the reload", || reloads() > earlier);
     }
 
     #[track_caller]

@@ -66,7 +66,6 @@ fn a_stock_realm_becomes_a_primary_and_two_replicas() {
         workstation.follow(INSTALL, "--renew");
         assert!(read(&certificate) != old);
         kdc2.systemctl("reload kreplica");
-        kdc2.daemon().wait_for_log("reloaded");
         assert_eq!(kdc2.host.status()["healthy"], true);
 
         let build = block(INSTALL, "kreplica manuals", &kdc1.host);

@@ -117,3 +117,46 @@ fn a_backup_brings_back_one_principal_or_the_whole_realm() {
         }
     });
 }
+
+#[test]
+fn a_replica_takes_over_and_the_old_primary_returns_with_no_change_lost() {
+    isolated(|| {
+        let lab = lab();
+        let mut site = Site::install(&lab);
+        site.add_kdc3();
+        let Site { mut kdc1, mut kdc2, mut kdc3, .. } = site;
+        kdc2.follow(FAILOVER, "listen =");
+        let daemons = [&kdc2, &kdc3].map(|kdc| kdc.daemon().child.id());
+        kdc1.systemctl("stop kreplica");
+        kdc1.host.kadmin("addprinc -pw pw stranded");
+
+        kdc2.follow(FAILOVER, "kreplica promote");
+        kdc3.follow(FAILOVER, "s/^follow");
+        kdc2.host.kadmin("addprinc -pw pw later");
+        kdc3.host.catch_up_with(&kdc2.host);
+        assert_eq!(kdc3.host.status()["full_resyncs"], 1);
+        kdc2.wait_for_health();
+
+        kdc1.systemctl("start kreplica");
+        wait_for_problem(&kdc1.host, "this host has 1 changes that it lacks");
+        let said = kdc1.follow(FAILOVER, "kreplica demote");
+        kdc1.host.catch_up_with(&kdc2.host);
+        wait_for_problem(&kdc1.host, "are saved in");
+        let saved = said.split_whitespace().find(|word| word.ends_with(".dump")).unwrap();
+        std::fs::rename(saved, kdc2.host.path("saved.dump")).unwrap();
+        assert_has(&kdc2.follow(FAILOVER, "kreplica convert"), "stranded@EXAMPLE.COM");
+        kdc2.follow(FAILOVER, "load --update");
+
+        for kdc in [&kdc1, &kdc2, &kdc3] {
+            kdc.host.catch_up_with(&kdc2.host);
+            kdc.wait_for_health();
+            assert_eq!(
+                ["stranded", "later"].map(|name| kdc.host.kinit(name, "pw")),
+                [Login::Ok; 2]
+            );
+        }
+        assert_eq!([&kdc2, &kdc3].map(|kdc| kdc.daemon().child.id()), daemons);
+        kdc2.systemctl("restart kreplica");
+        assert_eq!(kdc2.host.status()["role"], "primary");
+    });
+}

@@ -77,6 +77,14 @@ fn every_problem_and_warning_has_its_entry() {
 }
 
 #[test]
+fn every_reason_for_a_full_resync_is_listed() {
+    let source = text("kpropd/src/ledger/resync.rs");
+    let codes = between(&source, "fn code(", "\n    }\n").split('"').skip(1).step_by(2);
+    let documented = listed(section(&text("docs/replication.md"), "Full resyncs"));
+    assert_same("reasons", &codes.map(String::from).collect(), &documented);
+}
+
+#[test]
 fn every_message_that_troubleshooting_quotes_is_in_the_code() {
     const FROM_THE_SYSTEM: [&str; 3] =
         ["No space left on device", "Connection refused", "Read-only file system"];
@@ -264,4 +272,28 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
         }
     }
     assert!(broken.is_empty(), "{}", broken.join("\n"));
+}
+
+#[test]
+fn every_source_path_that_a_page_names_exists() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let mut checked = 0;
+    for page in product_files().into_iter().filter(|file| file.extension().unwrap() == "md") {
+        let page_text = text(&page);
+        for path in page_text.split(['`', ' ', '\n']).filter(|word| !word.contains(['*', ','])) {
+            let Some((folder, _)) = path.split_once('/') else { continue };
+            // The others are made by a build or a run.
+            let is_made = folder == "target" || path.starts_with("fuzz/artifacts");
+            if !["", ".", ".."].contains(&folder) && root.join(folder).is_dir() && !is_made {
+                assert!(root.join(path).exists(), "{} names {path}", page.display());
+                checked += 1;
+            }
+        }
+    }
+    assert!(checked > 40, "only {checked} paths were found");
+
+    let contributing = text("CONTRIBUTING.md");
+    let one_test = between(&contributing, "cargo test --test e2e ", " ");
+    let tests = Run::new(std::env::current_exe().unwrap()).arg("--list").arg(one_test).ok().out;
+    assert_has(&tests, "\n1 test,");
 }
