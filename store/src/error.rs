@@ -48,7 +48,7 @@ pub enum Error {
     NewerFormat(PathBuf, u32),
     #[error(
         "the store is damaged: {0}. A replica's daemon replaces its store by itself. On a primary, \
-         run `kreplica load --force FILE` with a replica's dump, a backup, or what \
+         run `kreplica load --force --keep-local FILE` with a replica's dump, a backup, or what \
          `kreplica dump --salvage FILE` saves"
     )]
     Damaged(String),

@@ -22,11 +22,15 @@ pub(crate) struct Files {
 impl Files {
     pub fn open(database_name: &Path, if_absent: IfAbsent<'_>) -> Result<Self> {
         let path = file_path(database_name, "");
+        let counters_path = file_path(database_name, "-counters");
+        // A store's first commit comes before its counters file, so this one is not merely new.
+        if path.metadata().is_ok_and(|file| file.len() == 0) && counters_path.exists() {
+            return Err(Error::damaged("its file is empty"));
+        }
         let database = Arc::new(Database::open(&path, &SCHEMA, if_absent)?);
         let reader = database.read()?;
         check_format(&reader.image, &META, FORMAT_VERSION, &path)?;
         let id = State::read(&reader.image)?.id;
-        let counters_path = file_path(database_name, "-counters");
         let counters = CountersFile::open(counters_path, id, database.owner()?)?;
         Ok(Self { database, counters })
     }

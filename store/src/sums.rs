@@ -54,8 +54,11 @@ impl Sums {
         *sum = sum.wrapping_sub(old.unwrap_or(0).into()).wrapping_add(new.unwrap_or(0).into());
     }
 
-    pub fn write(self, writer: &mut Writer) -> Result<()> {
-        let value = self.encode(writer.base.commit() + 1);
+    /// Sums that are unknown are removed. Left behind, they would name a commit again after LMDB's
+    /// own copying tool has started the numbers afresh.
+    pub fn write(sums: Option<Self>, writer: &mut Writer) -> Result<()> {
+        let Some(sums) = sums else { return writer.delete(&META, KEY).map(drop) };
+        let value = sums.encode(writer.base.commit() + 1);
         writer.put(&META, KEY, &value, Place::Anywhere)
     }
 

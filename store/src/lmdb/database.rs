@@ -23,6 +23,9 @@ use crate::{Error, Result};
 /// How often a reader looks again at a lock file that disagrees with the headers.
 const MAX_DOUBTS: u32 = 5000;
 
+/// The size of two headers, with the smallest pages.
+const LEAST_BYTES: u64 = 8192;
+
 /// What to do if there is no file.
 pub(crate) enum IfAbsent<'a> {
     Fail(Error),
@@ -215,6 +218,10 @@ impl Database {
     }
 
     fn read_txn(&self) -> Result<RoTxn<'static, WithoutTls>> {
+        // LMDB reads the headers through its map, where a file that lacks them is a signal.
+        if self.file.metadata().map_err(Error::Io)?.len() < LEAST_BYTES {
+            return Err(Headers::unreadable());
+        }
         let txn = match self.env.clone().static_read_txn() {
             Err(heed::Error::Mdb(MdbError::ReadersFull)) => {
                 self.clear_stale_readers()?;
@@ -251,6 +258,10 @@ impl Database {
     pub(super) fn failed(&self, error: heed::Error) -> Error {
         let error = Error::from(error);
         if let Error::MustReopen(cause) = error {
+            // A damaged header can claim any size, which looks to LMDB like a file that has grown.
+            if let Err(damage) = check_headers_for_lmdb(&self.file) {
+                return damage;
+            }
             self.failure.get_or_init(|| cause);
         }
         error
@@ -278,9 +289,9 @@ fn check_headers_for_lmdb(file: &File) -> Result<()> {
         None => Headers::read(file)?.ok_or_else(Headers::unreadable)?,
         Some(headers) => headers,
     };
-    let (header, _) = headers.for_commit(headers.last_commit());
+    let (header, other) = headers.for_commit(headers.last_commit());
     let pages = file.metadata().map_err(Error::Io)?.len() / header.page_size as u64;
-    if header.last_page > 2 * pages + MAX_UNWRITTEN_PAGES {
+    if header.last_page.max(other.last_page) > 2 * pages + MAX_UNWRITTEN_PAGES {
         return Err(Headers::unreadable());
     }
     Ok(())

@@ -53,6 +53,7 @@ pub(super) fn is_last(pages: &Pages, other: Header) -> Result<bool> {
     let has_entry = |key: &[u8]| tree(pages).get(key, |_| ()).map(|found| found.is_some());
     // The first commit frees nothing.
     let mut is_last = commit <= 1 || has_entry(&commit.to_ne_bytes())?;
+    is_last &= other.commit != commit || commit == 0;
     if other.commit <= commit {
         let older = Pages::new(pages.file.clone(), other);
         // Damage that only the older commit has does no harm.

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use super::page::{META, field, flags_of, read_at};
+use super::page::{META, field, flags_of, number_of, read_at};
 use crate::{Error, Result};
 
 /// The number of the first page that is not a header.
@@ -59,10 +59,12 @@ impl Root {
 impl Header {
     fn read(file: &File, offset: usize) -> Result<Option<Self>> {
         let mut bytes = [0; BYTES];
-        Ok(read_at(file, &mut bytes, offset as u64)?.ok().and_then(|()| Self::parse(&bytes)))
+        Ok(read_at(file, &mut bytes, offset as u64)?
+            .ok()
+            .and_then(|()| Self::parse(&bytes, u64::from(offset > 0))))
     }
 
-    fn parse(bytes: &[u8; BYTES]) -> Option<Self> {
+    fn parse(bytes: &[u8; BYTES], number: u64) -> Option<Self> {
         const INTEGER_KEYS: u16 = 0x08;
         const TABLE_FLAGS: u16 = 0x7f;
         let header = Self {
@@ -73,6 +75,7 @@ impl Header {
             catalogue: Root::parse(&bytes[88..136])?,
         };
         let is_sound = flags_of(bytes) == META
+            && number_of(bytes) == number
             && u32::from_ne_bytes(field(bytes, 16)) == MAGIC
             && u32::from_ne_bytes(field(bytes, 20)) == DATA_VERSION
             && PAGE_SIZES.contains(&header.page_size)

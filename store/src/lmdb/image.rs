@@ -90,6 +90,8 @@ fn catalogue(pages: &Pages) -> Tree<'_> {
 /// How sure it is that a sound entry is the one that the last commit had.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Certainty {
+    /// It is on a free page, so a later commit has written it again or removed it.
+    Outdated,
     /// It may have been changed or deleted since.
     Doubtful,
     Current,
@@ -140,7 +142,7 @@ impl Remains {
         for number in FIRST_PAGE..pages_in_file {
             let is_free = self.unavailable.as_ref().map(|pages| pages.contains(number));
             let certainty = match (self.reached.contains(number), is_free) {
-                (false, Some(true)) => continue,
+                (false, Some(true)) => Certainty::Outdated,
                 (true, None) | (_, Some(false)) => Certainty::Current,
                 (true, Some(true)) | (false, None) => Certainty::Doubtful,
             };
@@ -180,7 +182,14 @@ fn carve(
         let mut indexes = 0..gap.start.saturating_sub(HEADER_BYTES) / 2;
         let is_listed = indexes.any(|index| page::offset_of(bytes, index) == offset);
         if is_listed || offset >= gap.end || gap.end >= bytes.len() {
-            offer(node, if is_listed && is_in_place { certainty } else { Certainty::Doubtful })?;
+            offer(
+                node,
+                if is_listed && is_in_place {
+                    certainty
+                } else {
+                    certainty.min(Certainty::Doubtful)
+                },
+            )?;
         }
     }
     Ok(())

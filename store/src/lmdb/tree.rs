@@ -122,8 +122,17 @@ impl Tree<'_> {
         self.next(Order::Descending, Some(key)).map(drop)
     }
 
-    /// Proves the pages beside that of `key`, which LMDB may merge with it after a deletion.
-    pub fn prove_sibling_pages(&self, key: &[u8]) -> Result<()> {
+    /// Proves the pages that LMDB frees or merges when it deletes `key`: those of its value, if
+    /// that is large, and the two beside its own.
+    pub fn prove_pages_for_deletion(&self, key: &[u8]) -> Result<()> {
+        if let Some(leaf) = self.descend(&mut Path::default(), Towards::Key(key))?
+            && let Ok(index) = leaf.search(key, self.table)
+            && let Content::Overflow { page, length } = leaf.node(index).content
+            && self.overflow(page, length)?.is_none()
+        {
+            let name = (self.table.describe)(key);
+            return Err(Error::damaged(format_args!("the pages of {name} are broken")));
+        }
         for order in [Order::Ascending, Order::Descending] {
             let mut path = Path::default();
             self.descend(&mut path, Towards::Key(key))?;
@@ -244,16 +253,30 @@ impl Tree<'_> {
         })
     }
 
+    /// `None` if the pages of a large value are not what they should be.
     fn overflow(&self, number: u64, length: usize) -> Result<Option<Vec<u8>>> {
         let length = HEADER_BYTES + length;
         let Ok(mut bytes) = self.pages.read(number, length)? else { return Ok(None) };
+        let needed = length.div_ceil(self.pages.header.page_size) as u64;
         let pages = u64::from(u32::from_ne_bytes(page::field(&bytes, 12)));
-        let is_sound = page::number_of(&bytes) == number
-            && page::flags_of(&bytes) == OVERFLOW
-            && pages >= length.div_ceil(self.pages.header.page_size) as u64
-            && number + pages <= self.pages.header.last_page + 1;
+        if page::number_of(&bytes) != number || page::flags_of(&bytes) != OVERFLOW || pages < needed
+        {
+            return Ok(None);
+        }
+        // LMDB frees as many pages as this header counts. It counts more than are needed if the
+        // value shrank within a commit, but none of those is then a page in its own right.
+        for spare in number + needed..number + pages {
+            if self
+                .pages
+                .read(spare, HEADER_BYTES)?
+                .ok()
+                .is_none_or(|it| page::number_of(&it) == spare)
+            {
+                return Ok(None);
+            }
+        }
         bytes.drain(..HEADER_BYTES);
-        Ok(is_sound.then_some(bytes))
+        Ok(Some(bytes))
     }
 
     /// Says which entries a page held, and what is wrong with it.

@@ -116,7 +116,7 @@ impl Writer {
         if !self.is_walked[table.index] {
             let tree = self.base.tree(table);
             tree.prove_neighbours(key)?;
-            tree.prove_sibling_pages(key)?;
+            tree.prove_pages_for_deletion(key)?;
         }
         let deleted = self.handle(table).delete(&mut self.txn, key);
         let existed = deleted.map_err(|error| self.database.failed(error))?;
