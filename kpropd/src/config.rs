@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use crate::access::Allow;
 
+/// What messages call a stock primary whose name is not known.
+pub(crate) const UNNAMED_STOCK_PRIMARY: &str = "the host that runs kprop";
+
 /// What a daemon does.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Config {
@@ -82,7 +85,7 @@ pub struct MitUpstream {
 impl MitUpstream {
     /// The primary as messages name it.
     pub(crate) fn primary_name(&self) -> &str {
-        self.primary.as_deref().unwrap_or("the host that runs kprop")
+        self.primary.as_deref().unwrap_or(UNNAMED_STOCK_PRIMARY)
     }
 }
 

@@ -44,4 +44,5 @@ pub use config::{
 };
 pub use daemon::{Daemon, Settings};
 pub use monitoring::status;
+pub use realm_keys::missing as missing_realm_keys;
 pub use text::read_lines;

@@ -11,7 +11,7 @@ const USUAL_MASTER_KEY: &str = "K/M";
 /// The names of those that the store lacks.
 ///
 /// The store itself says which realm it holds, because a relay needs no Kerberos configuration.
-pub(crate) fn missing(snapshot: &Snapshot) -> Result<Vec<String>> {
+pub fn missing(snapshot: &Snapshot) -> Result<Vec<String>> {
     let mut realms = BTreeSet::new();
     realms.extend(snapshot.principals_starting_with(b"K/M@")?.iter().map(PrincipalName::realm));
     for name in snapshot.principals_starting_with(b"krbtgt/")? {

@@ -127,13 +127,25 @@ impl Soundness {
 
 /// Replaces a replica's store that is too damaged to start on with an empty one, for a resync to
 /// fill. Any other store may hold changes that no upstream has, and gives `damage` back.
-pub(crate) fn replace_unusable(database_name: &Path, damage: anyhow::Error) -> Result<Store> {
+///
+/// `was_replica` is the ledger's word, which decides if the store's own role is lost.
+pub(crate) fn replace_unusable(
+    database_name: &Path,
+    was_replica: bool,
+    damage: anyhow::Error,
+) -> Result<Store> {
     let rebuild = Rebuild::begin(database_name).with_context(|| format!("{damage:#}"))?;
     match rebuild.old_role() {
-        Some(Role::Primary | Role::Standalone) => return Err(damage),
         Some(Role::Replica { .. } | Role::Demoted) => {}
         // As a replica, the new store takes no local changes, and its KDC sends clients elsewhere.
-        None => rebuild.store().follow("its upstream")?,
+        None if was_replica => rebuild.store().follow("its upstream")?,
+        None => {
+            return Err(damage.context(
+                "nothing shows that this store is a replica's, so it is not replaced; if it is one, \
+                 move its .kreplica files aside",
+            ));
+        }
+        Some(Role::Primary | Role::Standalone) => return Err(damage),
     }
     tracing::error!("{damage:#}");
     let (store, aside) = rebuild.finish()?;

@@ -76,6 +76,11 @@ impl Dump {
         }
         let found = salvage.found();
         let summary = match salvage.expected() {
+            Some(expected) if expected == found && salvage.match_sums() == Some(false) => {
+                format!(
+                    "{found} records are sound, but some may be old copies, and nothing shows which"
+                )
+            }
             Some(expected) => format!("{found} of the store's {expected} records are sound"),
             None => format!("{found} records are sound; how many the store had is not known"),
         };

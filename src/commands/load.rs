@@ -78,18 +78,43 @@ pub fn load(
         Ok(store)
     });
     match opened {
-        Err(Error::Damaged(cause)) if is_forced => {
-            let rebuild = Rebuild::begin(&name)?;
-            let summary = load_into(rebuild.store().begin(Author::Local)?, &mut reader, options)?;
-            let (_, aside) = rebuild.finish()?;
-            report::warn(format_args!(
-                "the store was damaged ({cause}), so it was built anew; its old file is {}",
-                aside.display()
-            ));
-            Ok(summary)
-        }
+        Err(Error::Damaged(cause)) if is_forced => rebuild(&name, &cause, &mut reader, options),
         opened => load_into(opened?.begin(Author::Local)?, &mut reader, options),
     }
+}
+
+/// Loads the dump into a new store, which takes the place of one that is damaged.
+fn rebuild(
+    name: &Path,
+    damage: &str,
+    reader: &mut Reader<'_>,
+    options: LoadOptions,
+) -> Result<String> {
+    let rebuild = Rebuild::begin(name)?;
+    let summary = load_into(rebuild.store().begin(Author::Local)?, reader, options)?;
+    // The replicas would follow the new store, and nobody could log in anywhere.
+    let missing = kreplica_kpropd::missing_realm_keys(&rebuild.store().snapshot()?)?;
+    ensure!(
+        missing.is_empty(),
+        "{} lacks {}, so the damaged store is left as it is; use a replica's dump, or add the \
+         missing records from a backup",
+        reader.file(),
+        missing.join(" and ")
+    );
+    let has_lost_settings = rebuild.old_role().is_none();
+    let (store, aside) = rebuild.finish()?;
+    report::warn(format_args!(
+        "the store was damaged ({damage}), so it was built anew; its old file is {}",
+        aside.display()
+    ));
+    if has_lost_settings {
+        report::warn(format_args!(
+            "its role and newest settings were lost: start its daemon again, and if the lockout \
+             mode should not be `{}`, set it with `kreplica lockout share`",
+            store.state()?.sharing.mode
+        ));
+    }
+    Ok(summary)
 }
 
 fn load_into(

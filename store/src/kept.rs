@@ -3,8 +3,11 @@
 //! A resync from an older dump removes the newer principals, and updates then bring them back. A
 //! damaged store is replaced with an empty one. Neither may unlock an account, so its local state
 //! waits here, in the `meta` table, until the principal returns.
+//!
+//! A new principal of the same name must start clean. The keys tell the two apart: they are
+//! encrypted with a random confounder, so a new principal never has those of an old one.
 
-use kreplica_dump::{Principal, Record, Timestamp};
+use kreplica_dump::{Principal, Record, Timestamp, TlData};
 use kreplica_iprop::{LocalState, Replicated};
 use prost::Message;
 
@@ -15,6 +18,8 @@ use crate::{Error, Result};
 
 const PREFIX: &[u8] = b"kept/";
 const KEPT_SECONDS: u32 = 30 * 86400;
+/// How many of a principal's sets of keys are remembered.
+const KEYS_REMEMBERED: usize = 8;
 
 /// The principal that some kept state belongs to.
 #[derive(Clone, Copy)]
@@ -28,19 +33,32 @@ pub(crate) enum Holder<'a> {
 pub(crate) struct Kept {
     /// Whether any state is kept. There nearly never is, and then a put need not look for it.
     has_any: bool,
+    pub source: Source,
+}
+
+/// Where a transaction's changes come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    Updates,
+    /// A dump that may be older than the store.
+    Dump,
+    /// A dump that is known to be newer, so that what it lacks has been deleted.
+    NewerDump,
 }
 
 #[derive(Message)]
 struct Stored {
     #[prost(uint32, tag = "1")]
     since: u32,
+    /// Empty while the principal is still there, and only its keys have changed.
     #[prost(uint32, repeated, tag = "2")]
     counters: Vec<u32>,
     #[prost(bytes, tag = "3")]
     tagged: Vec<u8>,
-    /// Set if the upstream removed the principal, and so may make another of the same name.
-    #[prost(message, optional, tag = "4")]
-    keys: Option<Keys>,
+    /// The keys that the principal had while it had these failures, the last ones last. Empty for
+    /// salvaged state, which goes to whichever principal has the name.
+    #[prost(message, repeated, tag = "4")]
+    keys: Vec<Keys>,
 }
 
 /// What tells a principal from a later one of the same name.
@@ -55,20 +73,41 @@ struct Keys {
 impl Kept {
     pub fn new(image: &Image) -> Result<Self> {
         let first = image.next(&META, Order::Ascending, Some(PREFIX))?;
-        Ok(Self { has_any: first.is_some_and(|(key, _)| key.starts_with(PREFIX)) })
+        let has_any = first.is_some_and(|(key, _)| key.starts_with(PREFIX));
+        Ok(Self { has_any, source: Source::Updates })
     }
 
     /// Keeps the state of a principal that the upstream has removed, if it has failures or local
     /// values.
     pub fn add_removed(&mut self, writer: &mut Writer, principal: Principal) -> Result<()> {
-        let name = principal.name.clone();
+        let key = Holder::Name(principal.name.as_bytes()).key();
         let keys = Keys::of(&principal);
         let mut local = LocalState::default();
         local.assign(&Record::Principal(principal));
-        if keys.is_none() || (local.counters.fail_auth_count == 0 && local.tagged.is_empty()) {
+        let has_nothing = local.counters.fail_auth_count == 0 && local.tagged.is_empty();
+        if has_nothing || self.source == Source::NewerDump {
             return Ok(());
         }
-        self.put(writer, Holder::Name(name.as_bytes()), &local, keys)
+        let keys = earlier_keys_and(keys, writer, &key)?;
+        self.put(writer, &key, Stored { keys, ..Stored::of(&local) })
+    }
+
+    /// Notes the keys of a principal with failures, if `new` replaces them. An older dump may be
+    /// turning it into an earlier principal of its name, which the updates will then delete.
+    pub fn note_change(
+        &mut self,
+        writer: &mut Writer,
+        old: &Replicated,
+        new: &Replicated,
+    ) -> Result<()> {
+        let Some(old_keys) =
+            Keys::in_record(old).filter(|&keys| Some(keys) != Keys::in_record(new))
+        else {
+            return Ok(());
+        };
+        let key = Holder::Name(old.name().as_bytes()).key();
+        let keys = earlier_keys_and(old_keys, writer, &key)?;
+        self.put(writer, &key, Stored { since: Timestamp::now().0, keys, ..Stored::default() })
     }
 
     /// Keeps state that was salvaged from a damaged store.
@@ -78,7 +117,10 @@ impl Kept {
         holder: Holder,
         local: &LocalState,
     ) -> Result<()> {
-        if *local == LocalState::default() { Ok(()) } else { self.put(writer, holder, local, None) }
+        if *local == LocalState::default() {
+            return Ok(());
+        }
+        self.put(writer, &holder.key(), Stored::of(local))
     }
 
     /// Removes and gives the state that was kept for the principal `arriving`.
@@ -91,33 +133,50 @@ impl Kept {
         for holder in [Holder::NameChecksum(crc32fast::hash(name)), Holder::Name(name)] {
             let key = holder.key();
             let Some(stored) = writer.get(&META, &key)?.map(decode).transpose()? else { continue };
-            if stored.keys.is_none_or(|keys| keys.belong_to(arriving)) {
+            let Ok(words) = stored.counters.as_slice().try_into() else { continue };
+            if self.is_same_principal(&stored.keys, arriving) {
                 writer.delete(&META, &key)?;
-                let counters = counters(stored.counters.try_into().unwrap_or_default());
-                found = Some(LocalState { counters, tagged: stored.tagged.into() });
+                found =
+                    Some(LocalState { counters: counters(words), tagged: stored.tagged.into() });
             }
         }
         Ok(found)
     }
 
-    fn put(
-        &mut self,
-        writer: &mut Writer,
-        holder: Holder,
-        local: &LocalState,
-        keys: Option<Keys>,
-    ) -> Result<()> {
-        let stored = Stored {
+    fn is_same_principal(&self, kept: &[Keys], arriving: &Replicated) -> bool {
+        let Some(last) = kept.last() else { return true };
+        // Updates bring each set of keys in turn. A dump may come after a change of password.
+        Keys::in_record(arriving).is_some_and(|keys| {
+            kept.contains(&keys) || (self.source != Source::Updates && keys.version > last.version)
+        })
+    }
+
+    fn put(&mut self, writer: &mut Writer, key: &[u8], stored: Stored) -> Result<()> {
+        let mut value = stored.encode_to_vec();
+        seal(key, &mut value);
+        self.has_any = true;
+        writer.put(&META, key, &value, Place::Anywhere)
+    }
+}
+
+/// The keys that were noted while the present principal of a name had failures, and then `last`.
+fn earlier_keys_and(last: Keys, writer: &mut Writer, key: &[u8]) -> Result<Vec<Keys>> {
+    let stored = writer.get(&META, key)?.map(decode).transpose()?;
+    // An entry with counters is that of another principal, which was removed.
+    let mut keys = stored.filter(|stored| stored.counters.is_empty()).unwrap_or_default().keys;
+    keys.push(last);
+    keys.drain(..keys.len().saturating_sub(KEYS_REMEMBERED));
+    Ok(keys)
+}
+
+impl Stored {
+    fn of(local: &LocalState) -> Self {
+        Self {
             since: Timestamp::now().0,
             counters: counter_words(local.counters).into(),
             tagged: local.tagged.to_vec(),
-            keys,
-        };
-        let key = holder.key();
-        let mut value = stored.encode_to_vec();
-        seal(&key, &mut value);
-        self.has_any = true;
-        writer.put(&META, &key, &value, Place::Anywhere)
+            keys: Vec::new(),
+        }
     }
 }
 
@@ -158,18 +217,21 @@ impl Holder<'_> {
 }
 
 impl Keys {
-    fn of(principal: &Principal) -> Option<Self> {
-        let newest = principal.keys.iter().max_by_key(|key| key.kvno)?;
-        Some(Self { version: newest.kvno.into(), checksum: crc32fast::hash(&newest.contents) })
+    fn of(principal: &Principal) -> Self {
+        match principal.keys.iter().max_by_key(|key| key.kvno) {
+            Some(newest) => {
+                Self { version: newest.kvno.into(), checksum: crc32fast::hash(&newest.contents) }
+            }
+            // One that logs in with a certificate or a token may have none. The time and author of
+            // its last change are the next best thing.
+            None => {
+                let modification = principal.tl(TlData::LAST_MODIFIER).unwrap_or_default();
+                Self { version: 0, checksum: crc32fast::hash(modification) }
+            }
+        }
     }
 
-    /// Whether `arriving` is the principal that had these keys, and not a new one of the same name.
-    /// It is if it has the same keys, or a higher version after a change of password. A new
-    /// principal starts again at version 1, and its keys always differ, because they are encrypted
-    /// with a random confounder.
-    fn belong_to(self, arriving: &Replicated) -> bool {
-        let principal = arriving.to_record().ok().and_then(Record::into_principal);
-        let keys = principal.as_ref().and_then(Self::of);
-        keys.is_some_and(|keys| keys == self || keys.version > self.version)
+    fn in_record(record: &Replicated) -> Option<Self> {
+        record.to_record().ok()?.into_principal().as_ref().map(Self::of)
     }
 }

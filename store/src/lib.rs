@@ -35,6 +35,7 @@ mod role_change;
 mod row;
 mod salvage;
 mod shared_lockout;
+mod short_formats;
 mod side_file;
 mod snapshot;
 mod state;

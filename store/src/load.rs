@@ -9,13 +9,16 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::Duration;
 
-use kreplica_dump::{Escaped, PolicyName, Reader, Record};
+use kreplica_dump::{Escaped, Format, PolicyName, Reader, Record};
 use kreplica_iprop::{Kind, LocalState, Name, Replicated};
 
+use crate::kept::Source;
 use crate::lmdb::{Image, Order, Place};
 use crate::row::Row;
 use crate::transaction::stored;
-use crate::{Error, Outcome, Overwrite, Result, Transaction, snapshot, tables};
+use crate::{
+    Author, Error, Outcome, Overwrite, Result, Transaction, short_formats, snapshot, tables,
+};
 
 const BATCH_RECORDS: usize = 2048;
 const BATCH_BYTES: usize = 1 << 20;
@@ -89,9 +92,14 @@ impl Transaction<'_> {
         reader: &mut Reader<'_>,
         mut options: LoadOptions,
     ) -> Result<LoadReport> {
-        if reader.header().format.is_iprop() {
+        let format = reader.header().format;
+        if format.is_iprop() {
             options.overwrite = Overwrite::NOTHING;
         }
+        if self.kept.source == Source::Updates {
+            self.kept.source = Source::Dump;
+        }
+        let keeps_rules = self.author == Author::Upstream && short_formats::is_short(format);
         // Even the primary's own dump would overwrite a replica's counters.
         if options.extent != Extent::Update || !self.state.has_data() {
             self.check_author()?;
@@ -114,8 +122,13 @@ impl Transaction<'_> {
             let (_loading, ended) = mpsc::channel::<()>();
             let parser = scope.spawn(move || parse(reader, &full, &reusable));
             scope.spawn(move || write_behind(&data_file, &ended));
-            for batch in filled {
-                batch.iter().try_for_each(|staged| comparison.add(self, staged))?;
+            for mut batch in filled {
+                for staged in &mut batch {
+                    if keeps_rules {
+                        self.complete(&mut staged.replicated, format)?;
+                    }
+                    comparison.add(self, staged)?;
+                }
                 // Fails only once the parser has ended, and needs no more buffers.
                 let _ = spent.send(batch);
             }
@@ -131,6 +144,17 @@ impl Transaction<'_> {
             }
         }
         Ok(comparison.report)
+    }
+
+    /// Gives a record of a short format the lockout rules of the stored one.
+    fn complete(&mut self, arriving: &mut Replicated, format: Format) -> Result<()> {
+        let can_lack_rules = arriving.name().kind() == Kind::Policy || format == Format::B7;
+        if can_lack_rules && let Some(stored) = self.get(arriving.name())? {
+            let mut record = arriving.to_record().map_err(Error::Unfit)?;
+            short_formats::complete(&mut record, &stored, format);
+            arriving.assign(&record);
+        }
+        Ok(())
     }
 }
 

@@ -13,7 +13,7 @@ use kreplica_iprop::{LocalState, Name};
 use crate::counters::CountersFile;
 use crate::files::Files;
 use crate::kept::Holder;
-use crate::lmdb::{Place, WriteTurn};
+use crate::lmdb::{Certainty, Place, WriteTurn};
 use crate::paths::{absolute, with_suffix};
 use crate::side_file::{self, Owner};
 use crate::tables::META;
@@ -28,7 +28,7 @@ const UNFINISHED: &str = ".kreplica-new-";
 pub struct Rebuild {
     database_name: PathBuf,
     new: Store,
-    old_state: Option<State>,
+    old_state: Option<(State, Certainty)>,
     _unfinished: Unfinished,
     _turn: WriteTurn,
 }
@@ -60,9 +60,11 @@ impl Rebuild {
         Ok(Self { database_name, new, old_state, _unfinished: unfinished, _turn: turn })
     }
 
-    /// The role that the damaged store had, if that could be salvaged.
+    /// The role that the damaged store had. `None` if its role and settings were lost; the new
+    /// store is then standalone, with the settings of an older commit if there was one.
     pub fn old_role(&self) -> Option<&Role> {
-        self.old_state.as_ref().map(|state| &state.role)
+        let (state, certainty) = self.old_state.as_ref()?;
+        (*certainty == Certainty::Current).then_some(&state.role)
     }
 
     /// The new store, to be filled. No clone of it may be kept.
@@ -87,7 +89,7 @@ impl Rebuild {
 
     fn move_into_place(self) -> Result<(Files, PathBuf)> {
         let state = self.new.state()?;
-        if let Some(old) =
+        if let Some((old, _)) =
             self.old_state.filter(|_| state.mit_position.is_some() && state.has_data())
         {
             // A replica of a stock primary has serials of its own. Were they to start again, the
@@ -115,12 +117,13 @@ impl Rebuild {
 
 /// The old store's role and settings, with no position. A primary's serials therefore start again,
 /// and its replicas save their data before they resync: they may hold what the primary has lost.
-fn fresh_state(old: Option<State>) -> Result<State> {
+fn fresh_state(old: Option<(State, Certainty)>) -> Result<State> {
     let new = State::new()?;
-    let Some(old) = old else { return Ok(new) };
-    let is_replica = matches!(old.role, Role::Replica { .. });
+    let Some((old, certainty)) = old else { return Ok(new) };
+    let role = if certainty == Certainty::Current { old.role } else { Role::Standalone };
+    let is_replica = matches!(role, Role::Replica { .. });
     Ok(State {
-        role: old.role,
+        role,
         log_limit: old.log_limit,
         full_resyncs: old.full_resyncs,
         mit_position: old.mit_position.filter(|_| is_replica).map(|_| Position::default()),

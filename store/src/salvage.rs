@@ -13,7 +13,8 @@ use kreplica_iprop::{Kind, Name, merge_into};
 
 use crate::counters::SalvagedCells;
 use crate::lmdb::{Certainty, Remains};
-use crate::row::{Row, is_sealed};
+use crate::row::{Row, is_sealed, seal_of};
+use crate::sums::Sums;
 use crate::tables::{self, SCHEMA};
 use crate::{Error, Result, State, Store, file_path, kept};
 
@@ -22,10 +23,11 @@ pub struct Salvage {
     records: BTreeMap<Name, Found>,
     /// How many principals and policies the store counts, if that is known.
     expected: Option<u64>,
+    sums: Option<Sums>,
     damage: Vec<String>,
     cells: SalvagedCells,
-    /// The newest role and position that were found.
-    pub(crate) state: Option<State>,
+    /// The newest role, position and settings that were found.
+    pub(crate) state: Option<(State, Certainty)>,
     /// The entries of kept local state, as they are stored.
     pub(crate) kept: BTreeMap<Vec<u8>, Vec<u8>>,
 }
@@ -66,19 +68,25 @@ impl Salvage {
         let mut salvage = Self {
             records: BTreeMap::new(),
             expected: remains.image.as_ref().map(counted),
+            sums: remains.image.as_ref().and_then(|image| Sums::read(image).ok().flatten()),
             damage: remains.damage.clone(),
             cells: SalvagedCells::read(&file_path(database_name, "-counters")),
-            state: remains.image.as_ref().and_then(|image| State::read(image).ok()),
+            state: remains
+                .image
+                .as_ref()
+                .and_then(|image| State::read(image).ok())
+                .map(|state| (state, Certainty::Current)),
             kept: BTreeMap::new(),
         };
         let mut states = Vec::new();
         remains.scan(|key, value, certainty| {
-            if !is_sealed(key, value) {
+            let is_wanted = certainty != Certainty::Outdated || key == State::KEY;
+            if !is_wanted || !is_sealed(key, value) {
                 // Most of what a search of a broken page offers is no entry at all.
             } else if key == State::KEY
                 && let Ok(state) = State::decode(value)
             {
-                states.push((certainty, state));
+                states.push((state, certainty));
             } else if let Some(record) = decode(key, value) {
                 salvage.add(&record, value, certainty);
             } else if kept::is_key(key) && certainty == Certainty::Current {
@@ -86,11 +94,11 @@ impl Salvage {
             }
             Ok(())
         })?;
-        let newest = states.into_iter().max_by_key(|(certainty, state)| {
+        let newest = states.into_iter().max_by_key(|(state, certainty)| {
             let head = state.history.head;
-            (*certainty, head.seconds, head.microseconds, head.serial)
+            (*certainty == Certainty::Current, head.seconds, head.microseconds, head.serial)
         });
-        salvage.state = salvage.state.or(newest.map(|(_, state)| state));
+        salvage.state = salvage.state.or(newest);
         // If every record is accounted for, the doubtful ones are leftovers.
         let is_current = |found: &Found| found.rank.0 == Certainty::Current;
         let current = salvage.records.values().filter(|found| is_current(found)).count();
@@ -103,6 +111,16 @@ impl Salvage {
     /// What is wrong with the store. A damaged record is named, and a lost page by its span.
     pub fn damage(&self) -> &[String] {
         &self.damage
+    }
+
+    /// Whether the records that were found add up to the sums that the store has for them. `None`
+    /// if it has none. If they are as many as expected and do not, some are old copies.
+    pub fn match_sums(&self) -> Option<bool> {
+        let mut found = Sums::default();
+        for (name, record) in &self.records {
+            found.replace(name.kind(), None, Some(seal_of(&record.value)));
+        }
+        self.sums.map(|expected| expected == found)
     }
 
     /// How many principals and policies were found sound.

@@ -8,7 +8,7 @@ use kreplica_iprop::{Change, Kind, LocalState, Name, Replicated, Update};
 
 use crate::counters::Scan;
 use crate::files::Files;
-use crate::kept::Kept;
+use crate::kept::{Kept, Source};
 use crate::lmdb::{Place, Writer};
 use crate::log::LogWriter;
 use crate::row::{Row, RowHeader, seal_of};
@@ -29,7 +29,7 @@ pub struct Transaction<'s> {
     pub(crate) sums: Option<Sums>,
     pub(crate) kept: Kept,
     original: (State, Option<Sums>),
-    author: Author,
+    pub(crate) author: Author,
     counters: Scan,
     value: Vec<u8>,
     store: PhantomData<&'s Store>,
@@ -176,6 +176,10 @@ impl Transaction<'_> {
 
     /// Empties the log and takes the native upstream's position. Changes are not logged.
     pub fn adopt_position(&mut self, position: Position) {
+        let time = |position: Position| (position.seconds, position.microseconds);
+        if self.state.has_data() && time(position) > time(self.state.history.head) {
+            self.kept.source = Source::NewerDump;
+        }
         self.log.restart_at(position);
     }
 
@@ -189,7 +193,7 @@ impl Transaction<'_> {
     /// Notes that this transaction is a full resync from a dump of `format`.
     pub fn count_full_resync(&mut self, format: Format) {
         self.state.full_resyncs += 1;
-        self.state.has_short_policies = format == Format::Iprop;
+        self.state.has_short_policies = crate::short_formats::is_short(format);
     }
 
     /// Changes the size of the log. The oldest entries go at the commit.
@@ -204,10 +208,8 @@ impl Transaction<'_> {
         if self.state != original_state {
             self.writer.put(&META, State::KEY, &self.state.encode(), Place::Anywhere)?;
         }
-        if let Some(sums) = self.sums
-            && (self.writer.has_changes() || self.sums != original_sums)
-        {
-            sums.write(&mut self.writer)?;
+        if self.writer.has_changes() || self.sums != original_sums {
+            Sums::write(self.sums, &mut self.writer)?;
         }
         self.writer.commit()?;
         Ok(self.state)
@@ -251,10 +253,7 @@ impl Transaction<'_> {
             let start = Escaped(&name[..60]).to_string();
             return Err(Error::NameTooLong { start, length: name.len() });
         }
-        let returning = match kind {
-            Kind::Principal => self.kept.take(&mut self.writer, replicated)?,
-            Kind::Policy => None,
-        };
+        let returning = self.returning_state(replicated)?;
         let (local, overwrite) = match &returning {
             Some(kept) if overwrite == Overwrite::NOTHING => (kept, Overwrite::ALL),
             _ => (local, overwrite),
@@ -300,14 +299,35 @@ impl Transaction<'_> {
         };
         let replaced = old.filter(|_| outcome == Outcome::Changed);
         let removes_value = replaced
+            .as_ref()
             .map_or(Ok(false), |old| replicated.removes_value_of(old.body))
             .map_err(Error::damaged)?;
         Row { header, tagged, body: replicated.body() }.encode(name, &mut self.value);
+        if let Some(old) = replaced
+            && (kind, self.author) == (Kind::Principal, Author::Upstream)
+            && self.counters.get(&self.files.counters, name, &header)?.counters.fail_auth_count > 0
+        {
+            let old =
+                Replicated::decode(replicated.name().clone(), old.body).map_err(Error::damaged)?;
+            self.kept.note_change(&mut self.writer, &old, replicated)?;
+        }
         self.writer.put(tables::of(kind), name, &self.value, place)?;
         if let Some(sums) = &mut self.sums {
             sums.replace(kind, old_seal, Some(seal_of(&self.value)));
         }
         Ok(Written { outcome, slot: header.slot, removes_value })
+    }
+
+    /// The local state that was kept for a principal that now returns.
+    fn returning_state(&mut self, arriving: &Replicated) -> Result<Option<LocalState>> {
+        if arriving.name().kind() != Kind::Principal {
+            return Ok(None);
+        }
+        let Some(kept) = self.kept.take(&mut self.writer, arriving)? else { return Ok(None) };
+        // Failures that have been counted since are never lowered.
+        let present = self.get(arriving.name())?.and_then(Record::into_principal);
+        let count = kept.counters.fail_auth_count;
+        Ok(present.is_none_or(|it| it.counters.fail_auth_count < count).then_some(kept))
     }
 
     fn remove(&mut self, name: &Name) -> Result<bool> {

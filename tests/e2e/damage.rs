@@ -224,3 +224,61 @@ fn a_damaged_file_of_lockout_events_is_set_aside_and_the_kdc_goes_on() {
     }
     assert_eq!(host.krb5_log().matches("was set aside as").count(), 2);
 }
+
+#[test]
+fn one_header_written_over_the_other_does_not_hide_the_last_commit() {
+    let lab = lab();
+    let host = used_store(&lab);
+    let path = host.path(STORE);
+    let sound = read(&path);
+    for (from, to) in [(0, PAGE_BYTES), (PAGE_BYTES, 0)] {
+        overwrite(&path, to, &sound[from..from + PAGE_BYTES]);
+        host.kreplica("dump").refused("the header of its file");
+        fs::write(&path, &sound).unwrap();
+    }
+}
+
+#[test]
+fn a_large_record_whose_pages_are_damaged_cannot_take_others_with_it() {
+    let lab = lab();
+    let host = used_store(&lab);
+    let path = host.path(STORE);
+    let sound = read(&path);
+    let is_large_value = |page: &usize| sound[page * PAGE_BYTES + 10] == 4;
+    let pages = pages_holding(&path, b"\xe8\x03\x28\x23\x07\x07");
+    // The first field is the page's own number, and the second how many pages LMDB would free.
+    for field in [0, 12] {
+        for offset in pages.iter().copied().filter(is_large_value).map(|it| it * PAGE_BYTES + field)
+        {
+            overwrite(&path, offset, &[sound[offset] ^ 4]);
+        }
+        host.kreplica("delete u00000001").refused("the pages of u00000001@EXAMPLE.COM are broken");
+        fs::write(&path, &sound).unwrap();
+    }
+}
+
+#[test]
+fn a_rebuild_keeps_the_lockout_mode_of_an_older_commit_and_needs_the_realms_keys() {
+    let lab = lab();
+    let host = host_with_sample(&lab, "primary");
+    host.kreplica("lockout share locks").ok();
+    drop(host.serve(""));
+    host.kreplica("delete alice").ok();
+    host.kreplica("dump whole").ok();
+    let path = host.path(STORE);
+    let sound = read(&path);
+    // Of the pages that hold the role and settings, the current one is that whose loss matters.
+    let is_current = |page: &usize| {
+        fs::write(&path, &sound).unwrap();
+        overwrite(&path, page * PAGE_BYTES, &[0; PAGE_BYTES]);
+        host.kreplica("dump").run().code == Some(2)
+    };
+    pages_holding(&path, b"format").into_iter().find(is_current).unwrap();
+
+    let without_krbtgt =
+        edit_dump(&read(host.path("whole")), |it| !it.name.as_bytes().starts_with(b"krbtgt/"));
+    host.kreplica("load --force -").input(without_krbtgt).refused("lacks krbtgt/EXAMPLE.COM");
+    let said = host.kreplica("load --force --keep-local whole").ok().err;
+    assert_has(&said, "should not be `locks`");
+    assert!(host.dump() == read(host.path("whole")));
+}

@@ -93,7 +93,7 @@ fn a_damaged_primary_wipes_no_replica_and_is_rebuilt_from_a_replicas_dump() {
     let before = replica.dump();
     damage_record(&primary, "bob");
     replica.kreplica("verify").refused("the upstream's store is damaged");
-    wait_for_problem(&primary, "run `kreplica load --force FILE` here");
+    wait_for_problem(&primary, "run `kreplica load --force --keep-local FILE` here");
     replica.program(&replica.binary).words("kproplog -R").ok();
     daemon.wait_for_log("cannot follow");
     assert!(replica.dump() == before);
@@ -172,4 +172,122 @@ fn a_principal_that_returns_is_still_locked_and_a_new_one_of_its_name_is_not() {
         [replica.kinit("bob", "pw"), replica.kinit("cyd", "pw")],
         [Login::Locked, Login::Ok]
     );
+}
+
+#[test]
+fn a_new_principal_never_takes_over_the_failures_of_an_old_one_of_its_name() {
+    let lab = lab();
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
+    add_users(&primary);
+    let _upstream = primary.serve(&primary.feeding(&[&replica]));
+    let _replica = start_replica(&replica, &primary, &primary.upstream());
+    lock_out(&replica, "bob");
+    assert_eq!(replica.kinit("cyd", "bad"), Login::Wrong);
+    for name in ["bob", "cyd"] {
+        primary.kadmin(&format!("delprinc {name}"));
+    }
+    add_users(&primary);
+    replica.catch_up_with(&primary);
+    lock_out(&replica, "cyd");
+
+    for name in ["bob", "cyd"] {
+        primary.kadmin(&format!("cpw -pw new {name}"));
+    }
+    replica.catch_up_with(&primary);
+    assert_eq!(
+        [replica.kinit("bob", "new"), replica.kinit("cyd", "new")],
+        [Login::Ok, Login::Locked]
+    );
+}
+
+#[test]
+fn replaying_a_deletion_after_an_older_dump_does_not_unlock_the_later_principal() {
+    isolated(|| {
+        let lab = lab();
+        let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], [IPROP, IPROP]);
+        let _kadmind = primary.start_kadmind();
+        let kpropd = replica.start_kpropd(Maker::Kreplica, &primary, "");
+        converge(&primary, &replica);
+        // The dump that kadmind keeps has the first alice, and no bob.
+        let add = |name: &str| {
+            primary.kadmin(&format!("addprinc -pw pw -policy three +requires_preauth {name}"));
+        };
+        add("bob");
+        primary.kadmin("cpw -pw other bob");
+        for name in ["alice", "bob"] {
+            primary.kadmin(&format!("delprinc {name}"));
+            add(name);
+        }
+        converge(&primary, &replica);
+        let _replica_kdc = replica.start_kdc("");
+        lock_out(&replica, "alice");
+        lock_out(&replica, "bob");
+
+        replica.tool(Maker::Kreplica, "kproplog").arg("-R").ok();
+        kpropd.wait_for_log("1 changed, ");
+        converge(&primary, &replica);
+        assert_eq!(["alice", "bob"].map(|name| replica.kinit(name, "pw")), [Login::Locked; 2]);
+    });
+}
+
+#[test]
+fn a_push_in_a_format_without_lockout_rules_unlocks_nobody() {
+    isolated(|| {
+        let lab = lab();
+        let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], ["", ""]);
+        let _kpropd = replica.start_kpropd(Maker::Kreplica, &primary, "");
+        let push = |flag: &str| {
+            primary.mit(&format!("kdb5_util dump {flag} push")).ok();
+            primary.kprop(Maker::Mit, "push", primary.kprop_port).ok();
+        };
+        push("");
+        let _replica_kdc = replica.start_kdc("");
+        lock_out(&replica, "alice");
+        for flag in ["-r13", "-b7"] {
+            push(flag);
+            assert_eq!(replica.kinit("alice", "pw"), Login::Locked, "{flag}");
+            assert_eq!(replica.status()["warning_codes"][0], "short-policies");
+        }
+    });
+}
+
+#[test]
+fn a_replica_whose_file_is_emptied_heals_and_keeps_its_locks() {
+    let lab = lab();
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
+    let _upstream = primary.serve(&primary.feeding(&[&replica]));
+    let (daemon, mut kdc) = start_replica(&replica, &primary, &primary.upstream());
+    lock_out(&replica, "alice");
+    drop(daemon);
+    std::fs::write(replica.path(STORE), "").unwrap();
+    assert_unavailable(&replica, "alice");
+
+    let _daemon = replica.serve(&primary.upstream());
+    replica.catch_up_with(&primary);
+    assert!(kdc.is_running());
+    assert_eq!(replica.kinit("alice", "pw"), Login::Locked);
+}
+
+#[test]
+fn kpropd_replaces_no_store_that_it_has_never_fed_and_status_knows_that_it_waits() {
+    isolated(|| {
+        let lab = lab();
+        let (primary, host, _kdc) = pair(&lab, ["db2", "kreplica"], ["", ""]);
+        host.load(sample());
+        drop(
+            host.start_kpropd(Maker::Kreplica, &primary, "").once(|it| it.log().contains(" ready")),
+        );
+        assert_eq!(host.status()["problem_codes"][0], "daemon-down");
+        // A store that is changed here is evidently no replica.
+        host.kreplica("delete alice").ok();
+        host.kreplica("status").ok();
+
+        flip_bit_in(&host.path(STORE), b"state");
+        let damaged = read(host.path(STORE));
+        assert_has(&host.kpropd(Maker::Kreplica, &primary).exits(1).err, "so it is not replaced");
+        assert!(read(host.path(STORE)) == damaged);
+        host.kreplica("dump --salvage").exits(1);
+    });
 }

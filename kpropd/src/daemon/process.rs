@@ -62,8 +62,10 @@ impl Daemon {
             Err(error) if matches!(error.downcast_ref(), Some(Error::Damaged(_))) => error,
             started => return started,
         };
-        let folder_lock = Folder::of(name).claim()?;
-        let store = soundness::replace_unusable(name, damage)?;
+        let folder = Folder::of(name);
+        let was_replica = folder.read_ledger().is_some_and(|ledger| ledger.this_host.was_replica());
+        let folder_lock = folder.claim()?;
+        let store = soundness::replace_unusable(name, was_replica, damage)?;
         drop(folder_lock);
         Self::start_on(store, config)
     }

@@ -28,6 +28,7 @@ pub(super) async fn start(resources: &Resources, duty: &Duty, tasks: &Tasks) -> 
         // They follow the new primary now.
         resources.ledger.forget_replicas();
     }
+    resources.ledger.save();
     resources.channels.states.send_replace(resources.store.state()?);
     Ok(())
 }

@@ -226,7 +226,7 @@ impl Finding {
                 "the daemon {place} replaces it with the next full resync or push, which it asks for"
             ),
             Self::StoreDamaged { is_replica: false, .. } => format!(
-                "run `kreplica load --force FILE` {place}, with a replica's dump, a backup, or what \
+                "run `kreplica load --force --keep-local FILE` {place}, with a replica's dump, a backup, or what \
                  `kreplica dump --salvage FILE` saves"
             ),
             Self::PrincipalMissing { .. } => "on the primary, load that principal alone from a \
@@ -236,7 +236,7 @@ impl Finding {
             Self::RecordsDiffer { .. } => format!("run `kreplica verify --repair` {place}"),
             Self::VerificationFailed { .. } => "it is tried again within ten minutes".into(),
             Self::ShortPolicies => {
-                "no account locks here until an upstream with the extended resync sends one".into()
+                "those fields stay as they were here until the upstream sends a newer format".into()
             }
             Self::NeedsFreshDump { .. } => format!(
                 "delete kadmind's dump file on the primary, then run `kreplica kproplog -R` {place}"

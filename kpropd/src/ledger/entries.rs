@@ -42,6 +42,19 @@ pub(crate) struct ThisHost {
     /// Whether the log was begun by a replica of a stock primary: this host, or one above it. Such
     /// a log shares no position with the one that the primary begins when it moves to kreplica.
     pub has_stock_history: bool,
+    /// How the last daemon served the store.
+    pub served_as: Option<ServedAs>,
+}
+
+/// The role that a daemon has had. The store knows it too, unless it is damaged or has yet to
+/// accept a push.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum ServedAs {
+    Primary,
+    NativeReplica,
+    /// With the store's position when that daemon started.
+    StockReplica([u32; 3]),
 }
 
 /// The settings that status needs while inetd has no daemon running.
@@ -52,20 +65,38 @@ pub(crate) struct Inetd {
 
 impl ThisHost {
     pub fn become_primary(&mut self) {
+        self.served_as = Some(ServedAs::Primary);
         self.verification = None;
         self.forget_stock_primary();
     }
 
     pub fn become_native_replica(&mut self) {
+        self.served_as = Some(ServedAs::NativeReplica);
         self.promoted_replica = None;
         self.forget_stock_primary();
     }
 
-    pub fn become_stock_replica(&mut self) {
+    pub fn become_stock_replica(&mut self, position: Position) {
+        self.served_as = Some(ServedAs::StockReplica(to_words(position)));
         self.last_upstream = None;
         self.promoted_replica = None;
         self.verification = None;
         self.has_stock_history = true;
+    }
+
+    /// Whether the store has had its data from an upstream, for all that the ledger knows.
+    pub fn was_replica(&self) -> bool {
+        match self.served_as {
+            Some(ServedAs::NativeReplica) => true,
+            Some(ServedAs::StockReplica(_)) => self.last_push.is_some(),
+            Some(ServedAs::Primary) | None => false,
+        }
+    }
+
+    /// Whether a standalone store at `position` waits for kpropd's first data. One that has been
+    /// changed since kpropd started is evidently no replica.
+    pub fn awaits_first_push(&self, position: Position) -> bool {
+        self.served_as == Some(ServedAs::StockReplica(to_words(position)))
     }
 
     /// Forgets what holds only for a replica of a stock primary.

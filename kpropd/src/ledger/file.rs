@@ -98,10 +98,10 @@ impl Ledger {
             host.verification.take_if(|last| last.differing > 0);
         });
         tracing::info!("full resync done: {report}");
-        if format == Format::Iprop {
+        if matches!(format, Format::Iprop | Format::R13 | Format::B7) {
             tracing::warn!(
-                "the upstream has no extended full resync, so it sent the iprop format, which has \
-                 no lockout policy fields: no account locks here until its policy is sent again"
+                "the upstream sent the {format} format, which has no lockout policy fields: each \
+                 policy keeps those that it had here, and a new one locks nobody"
             );
         }
     }

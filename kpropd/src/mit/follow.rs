@@ -89,7 +89,7 @@ fn take_over(replica: &StockReplica) -> Result<()> {
             // Version 0.1.0 enters a push only as a full resync.
             host.last_push = host.resyncs.last().map(|resync| resync.time);
         }
-        host.become_stock_replica();
+        host.become_stock_replica(state.history.head);
         let max_push_age = settings.max_push_age;
         host.inetd = (settings.pushes == Pushes::Inetd).then_some(Inetd { max_push_age });
     });

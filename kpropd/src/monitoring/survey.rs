@@ -7,6 +7,7 @@ use kreplica_dump::{Serial, Timestamp};
 use kreplica_lockout::Mode;
 use kreplica_store::{Role, Snapshot, State, Store};
 
+use crate::config::UNNAMED_STOCK_PRIMARY;
 use crate::health::{self, DaemonState, Evidence, Feeding, Lasting, Now, Promoted};
 use crate::ledger::{self, Entries, ThisHost};
 use crate::{failover, realm_keys};
@@ -20,8 +21,9 @@ pub(crate) fn of_store(
 ) -> Result<Evidence> {
     let state = snapshot.state();
     let host = &entries.this_host;
-    let inetd = host.inetd.filter(|_| state.mit_position.is_some());
-    let is_needed = state.role != Role::Standalone && inetd.is_none();
+    let awaits_push = state.role == Role::Standalone && host.awaits_first_push(state.history.head);
+    let inetd = host.inetd.filter(|_| state.mit_position.is_some() || awaits_push);
+    let is_needed = (state.role != Role::Standalone || awaits_push) && inetd.is_none();
     let mut evidence = Evidence {
         daemon: if is_needed { DaemonState::Absent } else { DaemonState::NotNeeded },
         lasting: lasting(store, state, host),
@@ -30,7 +32,7 @@ pub(crate) fn of_store(
         has_short_policies: state.has_short_policies,
         ..Evidence::default()
     };
-    if let Some(name) = state.role.upstream() {
+    if let Some(name) = state.role.upstream().or(awaits_push.then_some(UNNAMED_STOCK_PRIMARY)) {
         let feeding = inetd.map(|inetd| Feeding::Pushes { max_age: inetd.max_push_age });
         evidence.upstream = Some(upstream(name, feeding, host));
     }
