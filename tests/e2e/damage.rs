@@ -258,6 +258,24 @@ fn a_large_record_whose_pages_are_damaged_cannot_take_others_with_it() {
 }
 
 #[test]
+fn the_manual_adds_lost_principals_from_a_backup_and_takes_nothing_else_back() {
+    let lab = lab();
+    let host = realm_on(&lab, "primary", "kreplica");
+    host.kadmin("addprinc -pw pw -policy three bob");
+    host.kreplica("dump backup.dump").ok();
+    host.kadmin("modpol -maxfailure 9 three");
+    host.kadmin("cpw -pw newer alice");
+    let whole = host.dump();
+    flip_bit_in(&host.path(STORE), &key_of(&host, "bob"));
+
+    host.kreplica("dump --salvage realm.dump").exits(1);
+    let steps = manual::block(include_str!("../../docs/damage.md"), "backup.dump", &host);
+    manual::shell(&host, &steps).ok();
+    host.kreplica("load --force --keep-local realm.dump").ok();
+    assert!(host.dump() == whole);
+}
+
+#[test]
 fn a_rebuild_keeps_the_lockout_mode_of_an_older_commit_and_needs_the_realms_keys() {
     let lab = lab();
     let host = host_with_sample(&lab, "primary");
