@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use kreplica_dump::PrincipalName;
+use kreplica_dump::{Principal, PrincipalName};
 use kreplica_krb5::{Context, KdcConfig};
 use kreplica_store::{Result, Snapshot};
 
 const USUAL_MASTER_KEY: &str = "K/M";
 
-/// The names of those that the store lacks.
+/// The names of those that the store lacks, or holds with no keys.
 ///
 /// The store itself says which realm it holds, because a relay needs no Kerberos configuration.
 pub fn missing(snapshot: &Snapshot) -> Result<Vec<String>> {
@@ -23,7 +23,7 @@ pub fn missing(snapshot: &Snapshot) -> Result<Vec<String>> {
     for realm in realms {
         let mut lacking = Vec::new();
         for name in [master_key(&realm), krbtgt(&realm)] {
-            if snapshot.principal(&name)?.is_none() {
+            if !snapshot.principal(&name)?.as_ref().is_some_and(has_keys) {
                 lacking.push(name.to_string());
             }
         }
@@ -32,6 +32,11 @@ pub fn missing(snapshot: &Snapshot) -> Result<Vec<String>> {
     // A stray record of another realm must not count against a realm that is whole.
     let fewest = of_each_realm.into_iter().min_by_key(Vec::len);
     Ok(fewest.unwrap_or_else(|| vec![USUAL_MASTER_KEY.into(), "krbtgt".into()]))
+}
+
+/// An alias has the keys of its target.
+fn has_keys(principal: &Principal) -> bool {
+    !principal.keys.is_empty() || principal.alias_target().is_some()
 }
 
 pub(crate) fn krbtgt(realm: &[u8]) -> PrincipalName {

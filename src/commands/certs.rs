@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use kreplica_kpropd::certs::{self, Authority};
 
 use crate::report::say;
@@ -38,6 +38,14 @@ impl Certs {
         let authority = open(&self.dir)?;
         // Nothing is written unless every name can be.
         self.names.iter().try_for_each(|name| authority.folder_of(name).map(drop))?;
+        for name in &self.names {
+            ensure!(
+                !self.renew || authority.has_issued(name),
+                "{name} has no certificate in {} to renew; check the name, or leave out --renew to \
+                 make one",
+                self.dir.display()
+            );
+        }
         for name in &self.names {
             if authority.has_issued(name) && !self.renew {
                 say!("kept {} (--renew replaces it)", authority.folder_of(name)?.display())?;

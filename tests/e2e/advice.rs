@@ -44,9 +44,8 @@ fn a_stale_or_lost_keytab_on_a_replica_is_mended_without_changing_a_key() {
         let (primary, replica, _kdc) = pair(&lab, ["db2", "kreplica"], [""; 2]);
         primary.mit("kdb5_util dump out").ok();
         let push = || primary.kprop(Mit, "out", primary.kprop_port);
-        let mut kpropd = replica.start_kpropd(Kreplica, &primary, "-t");
+        let kpropd = replica.start_kpropd(Kreplica, &primary, "");
         push().ok();
-        kpropd.wait();
         // The replica's own KDC comes first, and has the old key, as its store and its keytab do.
         let own_first = format!("kdc = 127.0.0.1:{}\n  kdc = ", replica.kdc_port);
         rewrite(replica.path("krb5.conf"), " kdc = ", &format!(" {own_first}"));
@@ -55,6 +54,7 @@ fn a_stale_or_lost_keytab_on_a_replica_is_mended_without_changing_a_key() {
         primary.kadmin("ktadd host/localhost");
         follow_doctor("", &replica, &primary);
 
+        drop(kpropd);
         std::fs::remove_file(replica.path("keytab")).unwrap();
         follow(&replica.kpropd(Kreplica, &primary).exits(1).err, &replica, &primary);
         let _kpropd = replica.start_kpropd(Kreplica, &primary, "");
@@ -101,7 +101,7 @@ fn the_acl_lines_that_doctor_gives_let_a_replica_follow() {
         rewrite(primary.path("kadm5.acl"), "*/*", &format!("{poller}\n*/*"));
         replica.kreplica("doctor").ok();
         replica.kpropd(Kreplica, &primary).arg("-t").ok();
-        assert!(shared_data(&replica) == shared_data(&primary));
+        assert_same_data(&primary, &replica);
     });
 }
 

@@ -22,7 +22,11 @@ fn each_common_fault_is_found_and_its_fix_given() {
             );
         };
         sync();
+        assert_has(&doctor().exits(1).out, "FAULT    the daemon is not running");
+        let kpropd = replica.start_kpropd(Maker::Kreplica, &primary, "");
+        health::wait_for_health(&replica);
         assert_eq!(doctor().ok().out.lines().filter(|line| line.starts_with("ok ")).count(), 8);
+        drop(kpropd);
 
         finds(
             doctor().words("--keytab absent"),

@@ -12,7 +12,7 @@ use crate::*;
 
 /// Waits for a problem or a warning with this code, and gives its text.
 #[track_caller]
-fn wait_for_code(host: &Host, kind: &str, code: &str) -> String {
+pub fn wait_for_code(host: &Host, kind: &str, code: &str) -> String {
     let mut text = None;
     wait_for(code, || {
         let status = host.status();
@@ -25,12 +25,12 @@ fn wait_for_code(host: &Host, kind: &str, code: &str) -> String {
 }
 
 #[track_caller]
-fn wait_for_health(host: &Host) {
+pub fn wait_for_health(host: &Host) {
     wait_for("good health", || host.status()["healthy"] == true);
 }
 
 #[track_caller]
-fn edit_file(host: &Host, file: &str, old: &str, new: &str) {
+pub fn edit_file(host: &Host, file: &str, old: &str, new: &str) {
     let text = fs::read_to_string(host.path(file)).unwrap();
     assert_has(&text, old);
     // A daemon that reads the file meanwhile must not find it empty.
@@ -280,6 +280,7 @@ fn moving_the_primary_to_kreplica_raises_no_alarm_on_a_relay_or_below_it() {
 
         drop(kpropd);
         primary.load(primary.path("out"));
+        edit_file(&primary, "kdc.conf", "= db2", "= kreplica");
         primary.kreplica("delete alice").ok();
         let _relay = relay.serve(&(primary.upstream() + &feeding));
         let _primary = primary.serve(&primary.feeding(&[&relay]));

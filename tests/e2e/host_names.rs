@@ -36,8 +36,9 @@ fn a_replica_polls_an_alias_whichever_of_its_keys_the_primary_has() {
             canonicalize(&replica, mode);
             rewrite(replica.path("krb5.conf"), "= localhost", &format!("= {spelling}"));
             let _daemon = primary.serve(&primary.feeding_iprop());
-            replica.kpropd(Kreplica, &primary).arg("-t").ok();
-            assert!(shared_data(&replica) == shared_data(&primary));
+            let _kpropd = replica.start_kpropd(Kreplica, &primary, "");
+            health::wait_for_health(&replica);
+            assert_same_data(&primary, &replica);
             replica.program(&replica.binary).arg("doctor").ok();
         }
     });

@@ -114,8 +114,7 @@ fn our_replica_takes_old_spellings_sigusr1_run_once_and_a_name_of_its_own() {
             .exits(1);
         assert_has(&denied.err, "permission denied");
         replica.kpropd(Kreplica, &primary).arg("-t").ok();
-        let expected = shared_data(&primary);
-        assert!(!expected.is_empty() && shared_data(&replica) == expected);
+        assert_same_data(&primary, &replica);
 
         primary.kadmin("addprinc -randkey first");
         let kpropd = replica.start_kpropd(Kreplica, &primary, "");

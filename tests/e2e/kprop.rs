@@ -26,7 +26,7 @@ fn a_stock_push_is_loaded_before_it_is_acknowledged_and_keeps_a_lock() {
         let push = || {
             primary.mit("kdb5_util dump out").ok();
             assert_has(&primary.kprop(Mit, "out", primary.kprop_port).ok().out, "SUCCEEDED");
-            assert!(shared_data(&replica) == shared_data(&primary));
+            assert_same_data(&primary, &replica);
             assert!(read(replica.path("received")) == read(primary.path("out")));
         };
         push();
@@ -64,7 +64,7 @@ fn our_kprop_pushes_to_either_kpropd() {
                     && pushed.ends_with("Database propagation to localhost: SUCCEEDED\n")
             );
             assert!(primary.path("out.localhost.last_prop").exists());
-            assert!(shared_data(&replica) == shared_data(&primary));
+            assert_same_data(&primary, &replica);
             assert!(kpropd.wait().success());
         }
     });
@@ -83,8 +83,7 @@ fn a_bad_push_is_refused_with_a_logged_cause_and_changes_nothing() {
         let refused = |dump: &[u8], port, cause: &str| {
             std::fs::write(primary.path("bad"), dump).unwrap();
             std::fs::write(primary.path("bad.dump_ok"), "").unwrap();
-            let ran = primary.kprop(Mit, "bad", port).run();
-            assert_ne!(ran.code, Some(0), "{cause}");
+            let ran = primary.kprop(Mit, "bad", port).exits(1);
             kpropd.wait_for_log(cause);
             assert!(replica.replicated() == before, "{cause}");
             ran.err
@@ -161,7 +160,7 @@ fn kpropd_works_under_inetd_and_as_a_daemon_by_a_link_of_its_name() {
             .stdout(socket.try_clone().unwrap())
             .stderr(socket);
         assert!(run.spawn().wait().unwrap().success() && kprop.wait().success(), "{}", kprop.log());
-        assert!(shared_data(&replica) == shared_data(&primary));
+        assert_same_data(&primary, &replica);
 
         assert_has(&kpropd().words(&format!("-P {port}")).exits(1).err, "cannot listen");
         drop(inetd);

@@ -81,7 +81,10 @@ fn idle_strangers_are_dropped_and_keep_no_replica_out() {
         stranger.read_to_end(&mut Vec::new()).unwrap();
     }
     assert_has(&upstream.log(), "did not authenticate within 10 s");
-    assert!(!daemon.log().contains("cannot follow"), "{}", daemon.log());
+    let failures = || daemon.log().matches("cannot follow").count();
+    assert_eq!(failures(), 0, "{}", daemon.log());
+    drop(upstream);
+    kreplica_testbed::wait_for("a failure to be logged in those words", || failures() > 0);
 }
 
 #[test]
@@ -94,5 +97,9 @@ fn certs_keeps_what_it_has_issued_and_refuses_odd_names() {
     assert!(files() == first);
     lab.kreplica("certs --renew tls a.example.com").ok();
     assert!(files()[0] == first[0] && files()[1] != first[1]);
+    let renewed = files();
+    lab.kreplica("certs --renew tls a.example.com c").refused("leave out --renew");
+    assert!(files() == renewed && !lab.path("tls/c").exists());
+    lab.kreplica("certs tls c").ok();
     lab.kreplica("certs tls ../up").refused("not a host name");
 }

@@ -41,6 +41,7 @@ mod reference;
 mod replication;
 mod roles;
 mod shared_lockout;
+mod silent_faults;
 mod stored;
 mod unusable_records;
 mod upgrade;
@@ -147,6 +148,14 @@ fn converge(primary: &Host, replica: &Host) {
     let expected = shared_data(primary);
     assert!(!expected.is_empty());
     kreplica_testbed::wait_for("equal replicated data", || shared_data(replica) == expected);
+}
+
+/// As [`converge`], but with no wait.
+#[track_caller]
+fn assert_same_data(primary: &Host, replica: &Host) {
+    let expected = shared_data(primary);
+    assert!(!expected.is_empty(), "{} cannot be dumped", primary.name);
+    assert!(shared_data(replica) == expected, "{} differs from {}", replica.name, primary.name);
 }
 
 /// Replaces words that are in a file.

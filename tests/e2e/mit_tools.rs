@@ -61,6 +61,8 @@ fn kproplog_shows_an_mit_log_as_mit_does_but_for_the_keys() {
     }
     let ours = shown(Kreplica, "-v -v");
     let stock = shown(Mit, "-v -v");
+    assert_has(&ours, "elided");
+    assert_has(&stock, "key(");
     assert_eq!(ours.lines().count(), stock.lines().count());
     for (ours, stock) in ours.lines().zip(stock.lines()) {
         match ours.strip_suffix("elided") {

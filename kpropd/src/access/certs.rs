@@ -187,7 +187,8 @@ fn signer_id(der: &CertificateDer<'_>) -> Option<Vec<u8>> {
 }
 
 fn params(common_name: &str, names: Vec<String>, days: u16) -> Result<CertificateParams> {
-    let (mut params, now) = (CertificateParams::new(names)?, OffsetDateTime::now_utc());
+    let mut params = CertificateParams::new(names)?;
+    let now = OffsetDateTime::now_utc();
     params.distinguished_name.push(DnType::CommonName, common_name);
     // A host whose clock is behind must accept it too.
     params.not_before = now - Duration::days(1);

@@ -97,7 +97,7 @@ impl Strangers {
     fn drop_peer(&mut self, id: u64, reason: &str) {
         if let Some((peer, socket)) = self.sockets.remove(&id) {
             tracing::warn!("dropped {peer}: {reason}");
-            // Fails only if the peer has gone already.
+            // This fails only if the peer has gone already.
             let _ = socket.shutdown(Shutdown::Both);
         }
     }

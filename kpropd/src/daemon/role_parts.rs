@@ -22,7 +22,7 @@ pub(super) async fn start(resources: &Resources, duty: &Duty, tasks: &Tasks) -> 
         Duty::Lead => lead(resources, tasks)?,
         Duty::Follow(Upstream::Native(upstream)) => follow_native(resources, upstream, tasks)?,
         Duty::Follow(Upstream::Mit(settings)) => follow_stock(resources, settings, tasks).await?,
-        Duty::AwaitUpstream => resources.health.begin_role(None),
+        Duty::AwaitUpstream => resources.health.begin_awaiting_upstream(),
     }
     if was_demoted && duty.upstream().is_some() {
         // They follow the new primary now.

@@ -89,6 +89,12 @@ impl Doctor<'_> {
             };
             verdicts.push(match names.iter().find(is_allowed) {
                 Some(name) => Verdict::Sound(format!("{file} lets {name} poll")),
+                // Taking `p` away is how a replica is retired, and its principal may remain.
+                None if self.asked.replicas.is_empty() => Verdict::Note(format!(
+                    "{file} has no ACL line that lets {0} poll; unless that replica is retired, \
+                     add the line `{0} p` at the top, and restart a stock kadmind",
+                    names[0]
+                )),
                 // The first line that matches decides, so a line at the end may never be reached.
                 None => Verdict::fault(
                     format!("{file} has no ACL line that lets {} poll", names[0]),
@@ -120,7 +126,7 @@ impl Doctor<'_> {
         }
         let all = snapshot.principals_starting_with(b"kiprop/")?;
         let (own, others): (Vec<_>, Vec<_>) = all.into_iter().partition(|name| own.contains(name));
-        // Where there is no other, a replica on this very host uses one of its names.
+        // If only this host has such a principal, any replica runs on this host and polls as that.
         if others.is_empty() && !own.is_empty() {
             return Ok(vec![own]);
         }

@@ -153,7 +153,8 @@ impl Doctor<'_> {
             );
             return Ok(Verdict::fault(what, self.extract(name)));
         }
-        // A replica's store is no proof: the push that would bring a new key is sealed with it.
+        // A replica's store may hold an old key too, because the push that would bring the new key
+        // is sealed with that new key.
         let is_as_stored = stored == Some(held);
         Ok(match self.ask_kdcs(name, is_as_stored) {
             Ok(()) => {
@@ -194,7 +195,8 @@ impl Doctor<'_> {
         if chosen.is_empty() {
             chosen = answering().collect();
         }
-        // If the key is the store's, a KDC that refuses it is ahead. If it is newer, one is behind.
+        // A KDC that refuses the store's key is ahead of this host. One that refuses a newer key is
+        // behind.
         let decisive = |outcome: &Result<(), Error>| outcome.is_err() == is_as_stored;
         let mut outcomes: Vec<_> = chosen.into_iter().map(try_at).collect();
         match (outcomes.iter().position(decisive), self.kdcs.first()) {

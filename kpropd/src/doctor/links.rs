@@ -2,13 +2,13 @@
 
 use anyhow::{Context as _, Result, bail};
 use kreplica_dump::PrincipalName;
-use kreplica_iprop::mit::{Procedure, Status, UpdatesReply, encode_position};
+use kreplica_iprop::mit::{Procedure, Status, UpdatesReply};
 
 use super::kdcs::Kdc;
 use super::part::Part;
 use super::{Doctor, Verdict};
 use crate::config::IpropUpstream;
-use crate::mit::{self, Client, settings};
+use crate::mit::{self, Client, probe, settings};
 
 impl Doctor<'_> {
     pub(super) fn links(&self) -> Result<Vec<Verdict>> {
@@ -51,17 +51,18 @@ impl Doctor<'_> {
         })
     }
 
-    /// Polls once, and applies nothing.
+    /// Polls once, in a way that the primary does not take for a replica's poll.
     fn poll(&self, primary: &IpropUpstream, name: &PrincipalName) -> Result<()> {
         let (mut client, ..) =
             Client::connect(self.context, &self.keytab, name, primary, |_| Ok(()))?;
-        // A primary may record the position, so a stock replica, whose own is unknown, sends none.
+        // A primary of version 0.1.0 records the serial. That of a stock replica is unknown here, so
+        // its check stops at a call that carries none.
         let position = match &self.snapshot {
             Some(snapshot) => snapshot.state().mit_position.unwrap_or_default(),
             None if super::part::uses_module(&self.config)? => Default::default(),
             None => return client.call(Procedure::Null, &[]).map(drop),
         };
-        let results = client.call(Procedure::GetUpdates, &encode_position(position))?;
+        let results = client.call(Procedure::GetUpdates, &probe::arguments(position))?;
         match UpdatesReply::decode(&results.context("the primary has no GET_UPDATES")?)?.status {
             Status::PermissionDenied => bail!(
                 "permission denied; add the line `{name} p` at the top of the primary's kadm5.acl, \

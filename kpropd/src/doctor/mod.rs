@@ -11,15 +11,15 @@ mod part;
 mod stash;
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use kreplica_krb5::{Context, KdcConfig, Keytab};
-use kreplica_store::{Error, Role, Snapshot, Store};
+use kreplica_store::{Error, Snapshot, Store};
 
 use self::kdcs::Kdc;
 use self::part::Part;
-use crate::mit::{self, settings};
+use crate::mit::settings;
 use crate::monitoring::status::Status;
 
 /// What to examine. Whatever is `None` is found as MIT's programs find it.
@@ -111,13 +111,12 @@ impl Examination {
             verdicts.extend(doctor.access_lists()?);
             verdicts.extend(doctor.links()?);
         } else {
-            verdicts
-                .push(Verdict::Skipped("keytab and ACLs: only kprop and iprop need them; if this host feeds stock replicas, \
-                 give the daemon's --keytab and --kadm5-acl".into()));
+            let why = "keytab and ACLs: only kprop and iprop need them; if this host feeds stock \
+                replicas, give the daemon's --keytab and --kadm5-acl";
+            verdicts.push(Verdict::Skipped(why.into()));
         }
         verdicts.push(doctor.stash()?);
-        verdicts.extend(doctor.daemon());
-        verdicts.extend(doctor.proponly(&name)?);
+        verdicts.extend(doctor.health());
         verdicts.extend(doctor.clocks()?);
         Ok(verdicts)
     }
@@ -136,44 +135,21 @@ impl Doctor<'_> {
     }
 
     fn settings(&self) -> Result<Vec<Verdict>> {
+        let is_in_status = self.status.as_ref().is_some_and(|status| {
+            status.problem_codes.iter().any(|code| code == "setting-ignored")
+        });
+        let switch = settings::ignored_switch(&self.config)?.filter(|_| !is_in_status);
         let fix = "mend that line, and restart kpropd or kadmind";
-        let switch = settings::ignored_switch(&self.config)?.map(|what| Verdict::fault(what, fix));
+        let switch = switch.map(|what| Verdict::fault(what, fix));
         let times = settings::ignored_times(&self.config)?.into_iter().map(Verdict::Note);
         Ok(switch.into_iter().chain(times).collect())
     }
 
-    /// A stock `kadmind -proponly` serves an update log that the store does not write.
-    fn proponly(&self, database_name: &Path) -> Result<Option<Verdict>> {
-        let is_reported = self.status.as_ref().is_some_and(|status| {
-            status.daemon_running
-                && status.problem_codes.iter().any(|code| code == "proponly-kadmind")
-        });
-        let is_replica =
-            self.snapshot.as_ref().is_some_and(|snapshot| snapshot.state().role.is_read_only());
-        if is_reported || !(is_replica || part::uses_module(&self.config)?) {
-            return Ok(None);
-        }
-        Ok(mit::find_proponly(database_name, Some(self.config.realm())).map(|process| {
-            Verdict::fault(
-                format!(
-                    "`kadmind -proponly` (process {process}) serves an update log that kreplica \
-                     does not write, so its replicas get no changes"
-                ),
-                "stop it, and feed them by giving this host's daemon --iprop-listen, --keytab and \
-                 --kadm5-acl",
-            )
-        }))
-    }
-
-    /// A running daemon knows best whether its upstream can be reached.
-    fn daemon(&self) -> Vec<Verdict> {
-        let Some(status) = self.status.as_ref().filter(|status| status.daemon_running) else {
-            let is_served =
-                self.snapshot.as_ref().is_some_and(|it| it.state().role != Role::Standalone);
-            let note = "no daemon is running on this store, so only its set-up is checked";
-            return is_served.then(|| Verdict::Note(note.into())).into_iter().collect();
-        };
-        let fix = "see `kreplica status`, and the daemon's log at both ends";
+    /// Each problem of status is a fault, and each warning a note. A host that is still being set
+    /// up has no store, or one that has only been loaded, and status expects no daemon of it.
+    fn health(&self) -> Vec<Verdict> {
+        let Some(status) = &self.status else { return Vec::new() };
+        let fix = "do as that says, and see `kreplica status` and the daemon's log at both ends";
         let problems = status.problems.iter().map(|problem| Verdict::fault(problem, fix));
         problems.chain(status.warnings.iter().cloned().map(Verdict::Note)).collect()
     }

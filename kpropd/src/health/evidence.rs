@@ -40,15 +40,38 @@ pub(crate) struct Evidence {
     pub is_demoted: bool,
     pub has_data: bool,
     pub has_short_policies: bool,
-    /// The principals that no KDC can do without, and that the store lacks.
+    /// The principals that no KDC can do without, and that the store lacks or holds with no keys.
     pub missing_principals: Vec<String>,
     /// Why each of the daemon's ACL files that cannot be used is unusable.
     pub acl_faults: Vec<String>,
-    /// The process id of a `kadmind -proponly` that serves this host's stock update log.
-    pub proponly_kadmind: Option<u32>,
+    pub setup: Setup,
     pub upstream: Option<Upstream>,
     pub promoted: Option<Promoted>,
     pub replicas: Vec<Replica>,
+    /// The stock replicas whose last poll was denied, and whose principals still exist.
+    pub denied_replicas: Vec<String>,
+}
+
+/// How MIT's programs on this host are set up around the store.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Setup {
+    pub other_database: Option<OtherDatabase>,
+    /// What is wrong with `iprop_enable`, if MIT cannot read it.
+    pub ignored_switch: Option<String>,
+    pub kadmind: Option<Kadmind>,
+}
+
+/// A database of the store's name that the KDC and kadmin use in the store's place.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct OtherDatabase {
+    pub library: String,
+}
+
+/// A stock kadmind that serves iprop from this realm's `.ulog` file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Kadmind {
+    pub process: u32,
+    pub is_proponly: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,6 +1,7 @@
 //! What the parts of a running daemon have reported, and the methods that they report with.
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,6 +9,7 @@ use kreplica_dump::Serial;
 use parking_lot::Mutex;
 
 use super::feeding::Feeding;
+use super::lineage::Lineage;
 
 /// Takes the reports. Clones share their facts.
 #[derive(Clone)]
@@ -16,10 +18,16 @@ pub(crate) struct Health(Arc<Mutex<Facts>>);
 /// The reports so far. Only [`Health`] changes them.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Facts {
+    /// The random number that stands for this daemon in a [`Lineage`].
+    id: u64,
     /// When the present role began.
     pub(super) started: Option<Instant>,
     /// Whom the present role follows, and how.
     pub(super) upstream: Option<(String, Feeding)>,
+    /// Whether the host was demoted, and follows nobody yet.
+    pub(super) awaits_upstream: bool,
+    /// What was wrong with `iprop_enable` when the present role began.
+    pub(super) ignored_switch: Option<String>,
     pub(super) link: Link,
     pub(super) replicas: BTreeMap<String, ReplicaLink>,
     /// The last peer of each protocol that was turned away without being a known host.
@@ -46,6 +54,7 @@ pub(super) struct Link {
     pub resync_due: Option<Instant>,
     /// What a relay says of its own data, if that is stale.
     pub stale_relay: Option<String>,
+    pub lineage: Lineage,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -116,7 +125,8 @@ impl Facts {
 /// The host as a whole.
 impl Health {
     pub fn new() -> Self {
-        Self(Arc::new(Mutex::new(Facts { started: Some(Instant::now()), ..Facts::default() })))
+        let id = RandomState::new().hash_one(std::process::id());
+        Self(Arc::new(Mutex::new(Facts { id, started: Some(Instant::now()), ..Facts::default() })))
     }
 
     pub fn facts(&self) -> Facts {
@@ -132,11 +142,24 @@ impl Health {
         let mut facts = self.0.lock();
         facts.started = Some(Instant::now());
         facts.upstream = upstream;
+        facts.awaits_upstream = false;
+        facts.ignored_switch = None;
         facts.link = Link::default();
         facts.lockout_failures.remove(&LockoutTask::ExchangeWithUpstream);
         facts.lockout_heard = None;
         facts.verify_failure = None;
         facts.old_primary = None;
+    }
+
+    /// The daemon has taken the role of a demoted host that follows nobody.
+    pub fn begin_awaiting_upstream(&self) {
+        self.begin_role(None);
+        self.0.lock().awaits_upstream = true;
+    }
+
+    /// `cause` says why MIT cannot read `iprop_enable`, if it cannot.
+    pub fn switch_ignored(&self, cause: Option<String>) {
+        self.0.lock().ignored_switch = cause;
     }
 
     /// `cause` says what is wrong with the store. The remedy is added where it is shown.
@@ -190,7 +213,7 @@ impl Health {
 
 /// The link to the upstream.
 impl Health {
-    /// It is logged too. `wait` is the time until the next attempt.
+    /// Records and logs a failure of the link. `wait` is the time until the next attempt.
     pub fn upstream_failed(&self, upstream: &str, error: &anyhow::Error, wait: Duration) {
         tracing::warn!("cannot follow {upstream}: {error:#}; trying again in {wait:?}");
         let link = &mut self.0.lock().link;
@@ -220,6 +243,18 @@ impl Health {
         let link = &mut self.0.lock().link;
         link.state = LinkState::Following(None);
         link.prove(moment);
+    }
+
+    /// A native upstream has named itself and the daemons above it.
+    pub fn upstream_named(&self, chain: &[u64]) {
+        let mut facts = self.0.lock();
+        facts.link.lineage = Lineage::of(facts.id, chain);
+    }
+
+    /// This daemon and those above it, for its replicas.
+    pub fn chain(&self) -> Vec<u64> {
+        let facts = self.0.lock();
+        facts.link.lineage.chain(facts.id)
     }
 
     /// A native upstream has announced `head`, and the store has committed up to `reached`.
@@ -257,7 +292,7 @@ impl Health {
         Presence { health: self.clone(), name: name.into(), parting: Parting::HungUp }
     }
 
-    /// Being told so again does not restart the wait.
+    /// A replica needs a full resync. The wait for it counts from the first such report.
     pub fn replica_needs_resync(&self, name: &str) {
         self.with_replica(name, |link| link.resync_due = link.resync_due.or(Some(Instant::now())));
     }

@@ -4,13 +4,15 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Certificate, LinkState, Promoted, Protocol, ReplicaKind};
+use super::{Certificate, Kadmind, LinkState, OtherDatabase, Promoted, Protocol, ReplicaKind};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Finding {
     DaemonDown,
     ReloadFailed { cause: String },
     AclUnusable { cause: String },
+    OtherDatabase(OtherDatabase),
+    SettingIgnored { cause: String },
     CertificateExpires(Certificate),
     CertificateExpiresSoon(Certificate),
 
@@ -26,11 +28,13 @@ pub(crate) enum Finding {
     CannotFollow { upstream: String, cause: String },
     NotInStep { upstream: String, state: LinkState, age: Option<Duration> },
     UpstreamStale { upstream: String, cause: String },
+    UpstreamCircle { upstream: String },
     ResyncOverdue { upstream: String, waited: Duration },
     PushOverdue { age: Option<Duration> },
     PushRefused { cause: String },
     PeerRefused { protocol: Protocol, cause: String },
-    ProponlyKadmind { process: u32 },
+    KadmindServesFrozenLog(Kadmind),
+    KadmindServesPartialLog(Kadmind),
 
     ReplicaDisconnected { name: String, kind: ReplicaKind },
     ReplicaSilent { name: String, kind: ReplicaKind, age: Duration },
@@ -38,6 +42,8 @@ pub(crate) enum Finding {
     ReplicaResyncOverdue { name: String, waited: Duration },
     ReplicaResyncFailed { name: String, cause: String },
     ReplicaReports { name: String, report: String },
+    ReplicaDenied { name: String },
+    ReplicaCountsAlone { name: String },
 
     Demoted,
     ReplicaPromoted(Promoted),
@@ -67,6 +73,8 @@ impl Finding {
             Self::DaemonDown => "daemon-down",
             Self::ReloadFailed { .. } => "reload-failed",
             Self::AclUnusable { .. } => "acl-unusable",
+            Self::OtherDatabase(_) => "other-database",
+            Self::SettingIgnored { .. } => "setting-ignored",
             Self::CertificateExpires(_) => "certificate-expires",
             Self::CertificateExpiresSoon(_) => "certificate-expires-soon",
             Self::NoData => "no-data",
@@ -80,17 +88,21 @@ impl Finding {
             Self::CannotFollow { .. } => "cannot-follow",
             Self::NotInStep { .. } => "not-in-step",
             Self::UpstreamStale { .. } => "upstream-stale",
+            Self::UpstreamCircle { .. } => "upstream-circle",
             Self::ResyncOverdue { .. } => "resync-overdue",
             Self::PushOverdue { .. } => "push-overdue",
             Self::PushRefused { .. } => "push-refused",
             Self::PeerRefused { .. } => "peer-refused",
-            Self::ProponlyKadmind { .. } => "proponly-kadmind",
+            Self::KadmindServesFrozenLog(_) => "proponly-kadmind",
+            Self::KadmindServesPartialLog(_) => "kadmind-serves-iprop",
             Self::ReplicaDisconnected { .. } => "replica-disconnected",
             Self::ReplicaSilent { .. } => "replica-silent",
             Self::ReplicaBehind { .. } => "replica-behind",
             Self::ReplicaResyncOverdue { .. } => "replica-resync-overdue",
             Self::ReplicaResyncFailed { .. } => "replica-resync-failed",
             Self::ReplicaReports { .. } => "replica-reports",
+            Self::ReplicaDenied { .. } => "replica-denied",
+            Self::ReplicaCountsAlone { .. } => "replica-counts-alone",
             Self::Demoted => "demoted",
             Self::ReplicaPromoted(_) => "replica-promoted",
             Self::OldPrimaryRunning { .. } => "old-primary-running",
@@ -104,6 +116,9 @@ impl Finding {
             Self::CertificateExpiresSoon(_)
             | Self::VerificationFailed { .. }
             | Self::ShortPolicies
+            | Self::KadmindServesPartialLog(_)
+            | Self::ReplicaDenied { .. }
+            | Self::ReplicaCountsAlone { .. }
             | Self::PeerRefused { .. } => Severity::Warning,
             _ => Severity::Problem,
         }
@@ -127,7 +142,13 @@ impl Finding {
             "that the upstream lacked, after a failover or its restore from a backup, are saved in";
         match self {
             Self::DaemonDown => "the daemon is not running, or does not answer".into(),
-            Self::ReloadFailed { cause } | Self::NeedsFreshDump { cause } => cause.clone(),
+            Self::ReloadFailed { cause }
+            | Self::NeedsFreshDump { cause }
+            | Self::SettingIgnored { cause } => cause.clone(),
+            Self::OtherDatabase(OtherDatabase { library }) => format!(
+                "kdc.conf has the KDC and kadmin use a {library} database and not this store, so \
+                 nothing that they read or write is replicated"
+            ),
             Self::AclUnusable { cause } => format!("an ACL admits nobody: {cause}"),
             Self::CertificateExpires(certificate) | Self::CertificateExpiresSoon(certificate) => {
                 format!("the TLS certificate is valid only until {}", certificate.expires)
@@ -135,7 +156,7 @@ impl Finding {
             Self::NoData => "the first full resync has not ended".into(),
             Self::StoreDamaged { cause, .. } => format!("the store is damaged: {cause}"),
             Self::PrincipalMissing { name } => {
-                format!("the store has no {name}, which every KDC needs")
+                format!("the store has no {name} with a key, which every KDC needs")
             }
             Self::RecordsDiffer { count, serial } => {
                 format!("{count} records differed from the upstream's at serial {serial}")
@@ -164,6 +185,9 @@ impl Finding {
             Self::UpstreamStale { upstream, cause } => {
                 format!("the relay {upstream} may have stale data: {cause}")
             }
+            Self::UpstreamCircle { upstream } => {
+                format!("following {upstream} leads round in a circle, and to no primary")
+            }
             Self::ResyncOverdue { upstream, waited } => format!(
                 "a full resync was asked of {upstream} {} ago, and no usable dump has come",
                 Age(*waited)
@@ -179,9 +203,13 @@ impl Finding {
             Self::PeerRefused { protocol: Protocol::Iprop, cause } => {
                 format!("a poll was refused: {cause}")
             }
-            Self::ProponlyKadmind { process } => format!(
-                "`kadmind -proponly` (process {process}) serves an update log that kreplica does \
-                 not write, so its replicas get no changes"
+            Self::KadmindServesFrozenLog(kadmind) => format!(
+                "{kadmind} serves an update log that kreplica does not write, so its replicas get \
+                 no changes"
+            ),
+            Self::KadmindServesPartialLog(kadmind) => format!(
+                "{kadmind} serves iprop from its own update log, so its replicas get kadmin's \
+                 changes, but none made with `kreplica load`, `delete` or `policy`"
             ),
             Self::ReplicaDisconnected { name, .. } => format!("{name} is not connected"),
             Self::ReplicaSilent { name, age, .. } => {
@@ -197,6 +225,12 @@ impl Finding {
                 format!("cannot send {name} the full resync that it asked for: {cause}")
             }
             Self::ReplicaReports { name, report } => format!("{name}: {report}"),
+            Self::ReplicaDenied { name } => {
+                format!("{name} gets no changes, because kadm5.acl denied its last poll")
+            }
+            Self::ReplicaCountsAlone { name } => format!(
+                "{name} is fed over iprop, which shares no lockout, so it counts failures alone"
+            ),
             Self::Demoted => "this store was demoted, and follows nobody yet".into(),
             Self::ReplicaPromoted(Promoted { name, lacking }) => {
                 let count = lacking.map_or("an unknown number of".into(), |it| it.to_string());
@@ -214,6 +248,11 @@ impl Finding {
             Self::DaemonDown => format!("start or restart it {place}"),
             Self::ReloadFailed { .. } => format!("correct that {place}, and send SIGHUP again"),
             Self::AclUnusable { .. } => format!("correct the file {place}, which needs no restart"),
+            Self::OtherDatabase(_) => format!(
+                "set `db_library = kreplica` in the realm's section of [dbmodules] {place}, and \
+                 restart krb5kdc and kadmind; on a primary, first load a fresh dump of that database"
+            ),
+            Self::SettingIgnored { .. } => format!("then restart kpropd {place}"),
             Self::CertificateExpires(Certificate { name, .. })
             | Self::CertificateExpiresSoon(Certificate { name, .. }) => format!(
                 "on the host that has the CA (DIR/ca.key), run `kreplica certs --renew DIR {name}`, \
@@ -243,6 +282,9 @@ impl Finding {
             ),
             Self::LockoutNotShared { .. } => format!("see the daemon's log {place}"),
             Self::UpstreamStale { .. } => "run `kreplica status` on that relay".into(),
+            Self::UpstreamCircle { .. } => {
+                "make one host of the circle follow the primary, or promote one".into()
+            }
             Self::ResyncOverdue { .. } => "check that the primary can reach this host's kprop \
                  port and is in its kpropd.acl, and see the log at both ends"
                 .into(),
@@ -253,8 +295,20 @@ impl Finding {
             Self::PeerRefused { .. } => {
                 format!("if that was one of the realm's KDCs, check the keytab and the ACL {place}")
             }
-            Self::ProponlyKadmind { .. } => {
-                format!("stop it, and feed them by giving the daemon {place} --iprop-listen")
+            Self::KadmindServesFrozenLog(_) => format!(
+                "stop it, and feed them by giving the daemon {place} --iprop-listen, --keytab and \
+                 --kadm5-acl"
+            ),
+            Self::KadmindServesPartialLog(_) => format!(
+                "remove iprop_enable from kdc.conf {place}, restart kadmind, and feed them by \
+                 giving the daemon --iprop-listen, --keytab and --kadm5-acl"
+            ),
+            Self::ReplicaDenied { .. } => format!(
+                "give it `p` in kadm5.acl {place} and start its kpropd again, or if it is retired, \
+                 delete that principal on the primary"
+            ),
+            Self::ReplicaCountsAlone { .. } => {
+                "to include it, run `kreplica serve --follow` there in place of kpropd".into()
             }
             Self::ReplicaDisconnected { kind, .. } | Self::ReplicaSilent { kind, .. } => {
                 let retire = match kind {
@@ -291,6 +345,13 @@ impl Finding {
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.describe(Place::Here))
+    }
+}
+
+impl fmt::Display for Kadmind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let option = if self.is_proponly { " -proponly" } else { "" };
+        write!(f, "`kadmind{option}` (process {})", self.process)
     }
 }
 

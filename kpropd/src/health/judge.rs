@@ -51,12 +51,17 @@ pub(crate) fn judge(evidence: &Evidence, now: Now) -> Vec<Finding> {
     found.extend(missing.map(|name| Finding::PrincipalMissing { name }));
     found.extend(of_lasting(&evidence.lasting, facts, now));
     found.extend(evidence.acl_faults.iter().cloned().map(|cause| Finding::AclUnusable { cause }));
-    found.extend(evidence.proponly_kadmind.map(|process| Finding::ProponlyKadmind { process }));
+    found.extend(of_setup(evidence));
     found.extend(facts.reload_failure.clone().map(|cause| Finding::ReloadFailed { cause }));
     for replica in &evidence.replicas {
         found.extend(reports_of(&replica.name, &replica.reports));
         found.extend(of_replica(evidence, replica, now));
+        if evidence.lasting.shares_lockout && replica.kind == ReplicaKind::Stock {
+            found.push(Finding::ReplicaCountsAlone { name: replica.name.clone() });
+        }
     }
+    let denied = evidence.denied_replicas.iter().cloned();
+    found.extend(denied.map(|name| Finding::ReplicaDenied { name }));
     if evidence.has_short_policies {
         found.push(Finding::ShortPolicies);
     }
@@ -83,9 +88,15 @@ pub(crate) fn relayed<'a>(
         .collect()
 }
 
-/// What a relay tells its replicas once it has had no proof for longer than proof lasts. Being in
-/// step with such a relay proves nothing.
+/// Why a relay's data may be stale: it has no way to a primary, or its last proof is too old. It
+/// tells its replicas, because being in step with such a relay proves nothing.
 pub(super) fn staleness(facts: &Facts, last_push: Option<Timestamp>, now: Now) -> Option<String> {
+    if facts.awaits_upstream {
+        return Some("it was demoted, and follows nobody yet".into());
+    }
+    if facts.link.lineage.is_circular {
+        return Some("its upstreams form a circle with no primary in it".into());
+    }
     let (upstream, feeding) = facts.upstream()?;
     let age = now.since(facts.link.in_step_at.or(facts.started)?);
     let (age, limit) = match feeding {
@@ -131,6 +142,28 @@ pub(crate) fn is_connected(replica: &Replica, facts: &Facts, now: Now) -> bool {
     }
 }
 
+fn of_setup(evidence: &Evidence) -> Vec<Finding> {
+    let setup = &evidence.setup;
+    let mut found = Vec::new();
+    found.extend(setup.other_database.clone().map(Finding::OtherDatabase));
+    // Only a replica of a stock primary reads the switch, and it does so when it starts.
+    let feeding = evidence.upstream.as_ref().and_then(|upstream| upstream.feeding);
+    if matches!(feeding, Some(Feeding::Polling { .. } | Feeding::Pushes { .. })) {
+        let cause = setup.ignored_switch.as_ref().or(evidence.facts.ignored_switch.as_ref());
+        found.extend(cause.cloned().map(|cause| Finding::SettingIgnored { cause }));
+    }
+    let is_replica = evidence.lasting.is_replica || evidence.upstream.is_some();
+    match setup.kadmind {
+        Some(kadmind) if is_replica => found.push(Finding::KadmindServesFrozenLog(kadmind)),
+        // With another database, no change of kadmin's reaches the store, which has its own finding.
+        Some(kadmind) if setup.other_database.is_none() => {
+            found.push(Finding::KadmindServesPartialLog(kadmind));
+        }
+        _ => {}
+    }
+    found
+}
+
 fn of_lasting(lasting: &Lasting, facts: &Facts, now: Now) -> Vec<Finding> {
     let mut found = Vec::new();
     if let Some(cause) = facts.damage.clone() {
@@ -153,7 +186,7 @@ fn of_lasting(lasting: &Lasting, facts: &Facts, now: Now) -> Vec<Finding> {
 }
 
 fn lockout_failure(facts: &Facts, now: Now) -> Option<String> {
-    // Whatever ails both connections to the upstream is reported once, as a failure to follow.
+    // A fault that breaks both connections to the upstream is reported only as a failure to follow.
     let is_link_up = !matches!(facts.link.state, LinkState::Failed(_));
     let mut failures = facts.lockout_failures.iter();
     let failure = failures.find(|(task, _)| is_link_up || !task.needs_upstream());
@@ -181,8 +214,13 @@ fn of_upstream(evidence: &Evidence, upstream: &Upstream, now: Now) -> Vec<Findin
     if let Some(cause) = upstream.refused_push.clone() {
         found.push(Finding::PushRefused { cause });
     }
-    if let (Some(cause), LinkState::Following(_)) = (link.stale_relay.clone(), &link.state) {
-        found.push(Finding::UpstreamStale { upstream: upstream.name.clone(), cause });
+    if matches!(link.state, LinkState::Following(_)) {
+        let upstream = upstream.name.clone();
+        if link.lineage.is_circular {
+            found.push(Finding::UpstreamCircle { upstream });
+        } else if let Some(cause) = link.stale_relay.clone() {
+            found.push(Finding::UpstreamStale { upstream, cause });
+        }
     }
     found.extend(upstream.needs_fresh_dump.clone().map(|cause| Finding::NeedsFreshDump { cause }));
     found

@@ -9,11 +9,13 @@ mod facts;
 mod feeding;
 mod finding;
 mod judge;
+mod lineage;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use evidence::{
-    Certificate, DaemonState, Evidence, Lasting, Now, Promoted, Replica, ReplicaKind, Upstream,
+    Certificate, DaemonState, Evidence, Kadmind, Lasting, Now, OtherDatabase, Promoted, Replica,
+    ReplicaKind, Setup, Upstream,
 };
 pub(crate) use facts::{Facts, Health, LinkState, LockoutTask, Protocol};
 pub(crate) use feeding::Feeding;

@@ -157,6 +157,8 @@ pub(crate) struct Replica {
     pub kind: ReplicaKind,
     /// How long a stock replica has lately rested between two polls.
     pub poll_seconds: u32,
+    /// Whether the ACL turned away the last poll of a stock replica.
+    pub is_denied: bool,
     position: [u32; 3],
     pub alerts: Vec<String>,
     pub last_contact: u32,

@@ -110,6 +110,15 @@ impl Ledger {
         change(self.entries.lock().replicas.entry(name.into()).or_default());
     }
 
+    /// Changes a replica's entry only if it has one.
+    pub fn change_known_replica<T>(
+        &self,
+        name: &str,
+        change: impl FnOnce(&mut Replica) -> T,
+    ) -> Option<T> {
+        self.entries.lock().replicas.get_mut(name).map(change)
+    }
+
     pub fn forget_replicas(&self) {
         self.entries.lock().replicas.clear();
     }

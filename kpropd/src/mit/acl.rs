@@ -39,7 +39,9 @@ pub fn pushers(path: &Path) -> Result<Vec<PrincipalName>> {
 /// As in kadmind, the first line that names the client and no particular target decides, and a
 /// line that cannot be read spoils the whole file.
 pub fn may_replicate(context: &Context, path: &Path, client: &PrincipalName) -> Result<bool> {
-    let (text, mut verdict, mut entry) = (text::read(path)?, None, String::new());
+    let text = text::read(path)?;
+    let mut verdict = None;
+    let mut entry = String::new();
     // The added line ends an entry that the file's last line leaves open.
     for (number, line) in (1..).zip(text.lines().chain([""])) {
         entry.push_str(line.strip_suffix('\\').unwrap_or(line));
@@ -81,8 +83,9 @@ fn decide(context: &Context, entry: &str, client: &PrincipalName) -> Result<Opti
 }
 
 fn matches(pattern: &PrincipalName, name: &PrincipalName) -> bool {
-    let [pattern, name] =
-        [pattern, name].map(|name| [name.components(), vec![name.realm()]].concat());
+    let parts = |name: &PrincipalName| [name.components(), vec![name.realm()]].concat();
+    let pattern = parts(pattern);
+    let name = parts(name);
     pattern.len() == name.len()
         && pattern.iter().zip(&name).all(|(wanted, part)| wanted == b"*" || wanted == part)
 }
@@ -101,27 +104,30 @@ mod tests {
     fn the_first_line_without_a_target_decides() {
         let client = "kiprop/b@A.ORG".parse().unwrap();
         for (text, expected) in [
-            ("kiprop/b p", Some(true)),
-            ("\u{feff}# note\r\n\r\nkiprop/*@*\t\\\r\n x *\r\n", Some(true)),
-            ("* *", Some(true)),
-            ("kiprop/b l\nkiprop/* p", Some(false)),
-            ("kiprop/b l user\nkiprop/* p", Some(true)),
-            ("kiprop/b p user", Some(false)),
-            ("kiprop/b xP", Some(false)),
-            ("kiprop/b@B.ORG p\nkiprop/b* p\n*@A.ORG p\n#kiprop/b p", Some(false)),
-            ("kiprop/b p\nother q", None),
-            ("kiprop/b", None),
-            ("kiprop/b p # note", None),
-            ("kiprop/b p * # note", None),
-            ("kiprop/b p #note", Some(false)),
-            ("kiprop/b p\nother a a@b@c", None),
-            ("kiprop/b,p,*,-maxlife,1h", Some(true)),
+            ("kiprop/b p", Ok(true)),
+            ("\u{feff}# note\r\n\r\nkiprop/*@*\t\\\r\n x *\r\n", Ok(true)),
+            ("* *", Ok(true)),
+            ("kiprop/b l\nkiprop/* p", Ok(false)),
+            ("kiprop/b l user\nkiprop/* p", Ok(true)),
+            ("kiprop/b p user", Ok(false)),
+            ("kiprop/b xP", Ok(false)),
+            ("kiprop/b@B.ORG p\nkiprop/b* p\n*@A.ORG p\n#kiprop/b p", Ok(false)),
+            ("kiprop/b p\nother q", Err(":2: 'q' is not a privilege")),
+            ("kiprop/b", Err(":1: the line has no privileges")),
+            ("kiprop/b p # note", Err(":1: kadmind takes no comment")),
+            ("kiprop/b p * # note", Err(":1: kadmind takes no comment")),
+            ("kiprop/b p #note", Ok(false)),
+            ("kiprop/b p\nother a a@b@c", Err(":2: \"a@b@c\" is not a principal")),
+            ("kiprop/b,p,*,-maxlife,1h", Ok(true)),
         ] {
-            assert_eq!(
-                with_file(text, |context, path| may_replicate(context, path, &client).ok()),
-                expected,
-                "{text}"
-            );
+            let outcome = with_file(text, |context, path| may_replicate(context, path, &client));
+            match expected {
+                Ok(is_allowed) => assert_eq!(outcome.unwrap(), is_allowed, "{text}"),
+                Err(words) => {
+                    let said = format!("{:#}", outcome.unwrap_err());
+                    assert!(said.contains(words), "{said}");
+                }
+            }
         }
     }
 

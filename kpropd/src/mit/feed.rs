@@ -18,11 +18,11 @@ use tokio::net::TcpListener;
 use super::rpc_server::{Request, Server};
 use super::send::Push;
 use super::socket::{self, Visitor};
-use super::{acl, settings};
+use super::{acl, probe, settings};
 use crate::access::gate::Gate;
 use crate::config::{IpropListen, ResyncExt};
 use crate::health::{Health, Protocol, ReplicaKind};
-use crate::ledger::{Ledger, Resync, ResyncCause};
+use crate::ledger::{Ledger, Replica, Resync, ResyncCause};
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
@@ -100,12 +100,12 @@ impl Feed {
     }
 
     fn serve(self: &Arc<Self>, visitor: &mut Visitor) -> Result<()> {
-        // A stranger that says nothing costs no Kerberos context.
+        // Waiting for the first byte avoids making a Kerberos context for a silent peer.
         visitor.socket.peek(&mut [0])?;
         let context = Context::new(Some(&self.settings.realm))?;
         let keytab = Keytab::open(&context, Some(self.settings.keytab.as_os_str()))?;
         let mut server = Server::accept(&visitor.socket, &keytab).inspect_err(|error| {
-            // What is not even a Kerberos failure is a stray connection, and is only logged.
+            // Any failure other than a Kerberos one comes from a stray connection, and is only logged.
             if error.downcast_ref::<kreplica_krb5::Error>().is_some() {
                 let cause = format!("from {}: {error:#}", visitor.address.ip());
                 let cause = Escaped(cause.as_bytes()).to_string();
@@ -124,11 +124,18 @@ impl Feed {
         let mut converse = || {
             while let Some(request) = server.next()? {
                 let access = self.access(&context, &client, visitor.address);
-                if access == Access::Allowed && presence.is_none() {
+                if access == Access::Allowed {
                     server.trust();
                     visitor.stranger = None;
-                    presence = Some(self.health.presence(&client.to_string()));
-                    self.health.forget_stranger(Protocol::Iprop);
+                }
+                match access {
+                    _ if probe::is_probe(&request) => {}
+                    Access::Allowed if presence.is_none() => {
+                        presence = Some(self.health.presence(&client.to_string()));
+                        self.health.forget_stranger(Protocol::Iprop);
+                    }
+                    Access::Denied => self.report_denial(&client, visitor.address),
+                    Access::Allowed | Access::Undecided => {}
                 }
                 ensure!(
                     access != Access::Denied || presence.is_none(),
@@ -165,16 +172,27 @@ impl Feed {
         match acl::may_replicate(context, &self.settings.acl, client) {
             Ok(true) => Access::Allowed,
             Ok(false) => {
-                let acl = self.settings.acl.display();
-                let cause = format!("{client} at {address}: it lacks `p` in {acl}");
-                tracing::warn!("refused {cause}");
-                self.health.stranger_refused(Protocol::Iprop, cause);
+                tracing::warn!("refused {}", self.denial(client, address));
                 Access::Denied
             }
             Err(error) => {
                 tracing::error!("cannot feed {client} until the ACL is corrected: {error:#}");
                 Access::Undecided
             }
+        }
+    }
+
+    fn denial(&self, client: &PrincipalName, address: SocketAddr) -> String {
+        format!("{client} at {address}: it lacks `p` in {}", self.settings.acl.display())
+    }
+
+    /// A stock kpropd exits when it is denied, so the denial of a known replica is kept in the ledger.
+    fn report_denial(&self, client: &PrincipalName, address: SocketAddr) {
+        let mark = |replica: &mut Replica| !std::mem::replace(&mut replica.is_denied, true);
+        match self.ledger.change_known_replica(&client.to_string(), mark) {
+            Some(true) => self.ledger.save(),
+            Some(false) => {}
+            None => self.health.stranger_refused(Protocol::Iprop, self.denial(client, address)),
         }
     }
 
@@ -199,6 +217,8 @@ impl Feed {
             Procedure::GetUpdates => {
                 let position =
                     mit::decode_position(&request.arguments).or(Err(accept::GARBAGE_ARGS))?;
+                let obstacle =
+                    obstacle.or(probe::is_probe(request).then_some(Status::FullResyncNeeded));
                 let reply = obstacle.map_or_else(
                     || self.updates(conversation, position),
                     |status| Ok(UpdatesReply::bare(status)),
@@ -240,7 +260,7 @@ impl Feed {
                 return Status::Error;
             }
         };
-        // A dump that is on its way already keeps the promise.
+        // If a dump is already on its way to this replica, no second one is sent.
         if self.clients.resyncing.lock().insert(client.clone()) {
             let feed = self.clone();
             let client = client.clone();
@@ -294,6 +314,10 @@ impl Feed {
         }
     }
 
+    fn is_stale(&self) -> bool {
+        self.health.staleness(self.ledger.read(|host| host.last_push)).is_some()
+    }
+
     fn updates(&self, conversation: &mut Conversation, position: Position) -> Result<UpdatesReply> {
         let name = conversation.client.to_string();
         let rest =
@@ -308,6 +332,7 @@ impl Feed {
                 conversation.last_rest = rest;
             }
             replica.heard_at(position);
+            replica.is_denied = false;
         });
         let expressed = match self.store.snapshot()?.updates_after(position, REPLY_BYTES)? {
             Backlog::Resync(reason) => Err(ResyncCause::Log(reason)),
@@ -327,6 +352,8 @@ impl Feed {
         Ok(match expressed {
             Ok(updates) => match updates.last() {
                 Some(last) => UpdatesReply { last: last.position, updates, status: Status::Ok },
+                // The replica would take `Nil` for proof that it is in step with the realm.
+                None if self.is_stale() => UpdatesReply::bare(Status::Busy),
                 None => UpdatesReply { last: position, updates, status: Status::Nil },
             },
             Err(cause) => {

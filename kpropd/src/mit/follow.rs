@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
 use kreplica_dump::{Escaped, PrincipalName};
-use kreplica_krb5::{Context, Keytab};
+use kreplica_krb5::{Context, KdcConfig, Keytab};
 use kreplica_store::{Error, Role};
 
 use super::poll;
 use super::receive::{Sender, receive};
 use super::replay::Replays;
 use super::replica::{StockReplica, Transfer};
+use super::settings::ignored_switch;
 use super::socket::{self, Visitor};
 use crate::access::gate::Gate;
 use crate::config::{IpropUpstream, Lifetime, MitUpstream, Pushes};
@@ -42,8 +43,12 @@ pub(crate) async fn start(replica: StockReplica, gate: Gate) -> Result<()> {
     let settings = &replica.settings;
     let iprop = polling(settings).cloned();
     let client = check(settings, iprop.as_ref())?;
-    let replays =
-        Arc::new(Replays::new(&Context::new(Some(&settings.realm))?, settings.rcache_v1.clone())?);
+    // A Kerberos context cannot be held across an `await`.
+    let replays = {
+        let context = Context::new(Some(&settings.realm))?;
+        replica.health.switch_ignored(ignored_switch(&KdcConfig::of(&context)?)?);
+        Arc::new(Replays::new(&context, settings.rcache_v1.clone())?)
+    };
     let listener = match settings.pushes {
         Pushes::Port(port) => Some(socket::listen_everywhere(port).await?),
         Pushes::Inetd => None,
@@ -118,7 +123,7 @@ fn take_push(replica: &StockReplica, replays: &Replays, visitor: &mut Visitor) -
     let outcome = receive_and_report(replica, replays, visitor);
     let transfer = outcome.as_ref().map_or(Transfer::Failed, |transfer| *transfer);
     let outcome = outcome.map(drop);
-    // What a stranger does is no news about the primary.
+    // A push from a peer that was never admitted must not affect the poller, or end a `-t` run.
     if visitor.stranger.is_some() {
         return outcome;
     }

@@ -137,7 +137,8 @@ impl Follower<'_> {
 
     fn report_in_step(&self, moment: Instant) {
         self.replica.health.in_step_as_of(moment);
-        // The next push may be months away, and the store has not suffered from the last refusal.
+        // The store is in step despite any refused push, and the next push may be months away. The
+        // refusal therefore becomes a warning that lapses.
         self.replica.ledger.change(|host| {
             if let Some(cause) = host.refused_push.take() {
                 self.replica.health.stranger_refused(Protocol::Kprop, cause);

@@ -79,7 +79,7 @@ fn authenticate(
 ) -> Result<PrincipalName> {
     let keytab = Keytab::open(context, settings.keytab.as_deref())?;
     let proof = exchange.accept(request, &keytab).context("authentication failed")?;
-    // First, so that a request that is refused now cannot be replayed once the ACL allows it.
+    // This comes before the ACL, so that a refused request cannot be replayed once the ACL allows it.
     replays.check(context, &proof)?;
     context.require_service(&proof.server, "host")?;
     *sender = Sender::Proved(proof.client.clone());
@@ -239,7 +239,8 @@ fn send(mut socket: &TcpStream, message: &[u8]) -> Result<()> {
 
 /// Tells the sender, so far as it still listens.
 fn explain(context: &Context, visitor: &Visitor, error: &anyhow::Error) {
-    // This goes in the clear, so it has neither the names in the dump nor, for a stranger, our files'.
+    // The error is sent unencrypted, so it leaves the details to the log. They may name principals
+    // of the dump, and paths on this host.
     let is_known = visitor.stranger.is_none();
     let text = match error.downcast_ref::<kreplica_krb5::Error>() {
         _ if is_known => "the push was refused and changed nothing; kpropd's log says why",

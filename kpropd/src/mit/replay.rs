@@ -59,7 +59,8 @@ impl Replays {
 
 /// Looks where libkrb5 does, in its order.
 fn system_file(context: &Context) -> Result<Option<PathBuf>> {
-    let (variable, user) = (|name| std::env::var(name).ok(), rustix::process::geteuid().as_raw());
+    let variable = |name| std::env::var(name).ok();
+    let user = rustix::process::geteuid().as_raw();
     let name = match variable("KRB5RCACHENAME")
         .or(variable("KRB5RCACHETYPE").map(|kind| kind + ":"))
     {

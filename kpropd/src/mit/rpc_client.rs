@@ -96,8 +96,8 @@ impl<'c> Client<'c> {
     pub fn call(&mut self, procedure: Procedure, arguments: &[u8]) -> Result<Option<Octets>> {
         self.credential.sequence += 1;
         ensure!(self.credential.sequence < rpc::MAX_SEQUENCE, "the context is used up");
-        let (header, sequence) =
-            (self.next_header(procedure), self.credential.sequence.to_be_bytes());
+        let header = self.next_header(procedure);
+        let sequence = self.credential.sequence.to_be_bytes();
         let verifier = self.security.sign(&header.encode())?;
         let body = rpc::encode_token(&self.security.seal(&[&sequence, arguments].concat())?);
         let record = self.exchange(&header.record(&verifier, &body), MAX_REPLY_BYTES)?;

@@ -66,8 +66,8 @@ impl<'c> Server<'c> {
         socket.write_all(
             &Answer::Accepted { verifier, status: accept::SUCCESS, body }.record(call.header.xid),
         )?;
-        let (expires, allowance) =
-            (Instant::now() + parties.lifetime, Some((gate::MAX_BYTES - record.len()) as u64));
+        let expires = Instant::now() + parties.lifetime;
+        let allowance = Some((gate::MAX_BYTES - record.len()) as u64);
         Ok(Self { socket, security, client: parties.client, expires, sequence: None, allowance })
     }
 
@@ -87,7 +87,7 @@ impl<'c> Server<'c> {
         loop {
             let time_left = self.expires.saturating_duration_since(Instant::now());
             self.socket.set_read_timeout(Some(time_left.max(Duration::from_millis(1))))?;
-            // Between polls it may be silent for as long as its ticket lasts; within a call, not.
+            // A client may be silent between calls until its ticket ends, but not in the middle of one.
             if self.socket.peek(&mut [0]).unwrap_or(0) == 0 {
                 return Ok(None);
             }

@@ -44,7 +44,8 @@ pub(crate) async fn serve(listener: TcpListener, gate: Gate, monitor: Monitor, t
             }
         });
         tasks.spawn(async move {
-            // A client never stops being a stranger, and one that fails harms only itself.
+            // No client authenticates, so the gate's limits hold throughout. A failed connection
+            // affects only its own client, and is not reported.
             let _stranger = stranger;
             let _ = http1::Builder::new()
                 .keep_alive(false)

@@ -35,10 +35,16 @@ pub(crate) struct Monitor {
 impl Monitor {
     pub fn status(&self) -> Result<Status> {
         // The ledger is read first, so that no replica is ahead of the snapshot.
-        let entries = self.current_entries();
+        let known = self.known_entries();
+        let entries = self.admitted(known.clone());
         let snapshot = self.store.snapshot()?;
         let now = Now::read();
-        Status::compile(&snapshot, &entries, &self.evidence(&snapshot, &entries, now)?, now)
+        let mut evidence = self.evidence(&snapshot, &entries, now)?;
+        evidence.setup = survey::setup(&self.store, &snapshot, self.realm().as_deref());
+        if self.iprop_listen.is_some() {
+            evidence.denied_replicas = survey::denied_replicas(&snapshot, &known);
+        }
+        Status::compile(&snapshot, &entries, &evidence, now)
     }
 
     /// What keeps a KDC on this store from answering. It can serve stale data, so a link that is
@@ -53,9 +59,8 @@ impl Monitor {
     pub fn alerts(&self) -> Vec<String> {
         let is_native_replica = matches!(*self.upstream.borrow(), Some(Upstream::Native(_)));
         let certificate = self.certificate().filter(|_| is_native_replica);
-        let (Some(certificate), Ok(state)) = (certificate, self.store.state()) else {
-            return Vec::new();
-        };
+        let Some(certificate) = certificate else { return Vec::new() };
+        let Ok(state) = self.store.state() else { return Vec::new() };
         let entries = self.ledger.entries();
         let mut lasting = survey::lasting(&self.store, &state, &entries.this_host);
         lasting.certificate = Some(certificate.clone());
@@ -82,21 +87,31 @@ impl Monitor {
         Some(Certificate { name: identity.name, expires: identity.expires })
     }
 
-    /// The ledger's entries without those of hosts that are no longer this daemon's concern.
-    fn current_entries(&self) -> Entries {
+    /// The realm that the daemon's settings name, if they name one.
+    fn realm(&self) -> Option<String> {
+        match &*self.upstream.borrow() {
+            Some(Upstream::Mit(settings)) => Some(settings.realm.clone()),
+            _ => self.iprop_listen.as_ref().map(|settings| settings.realm.clone()),
+        }
+    }
+
+    /// The ledger's entries, less the old one of each replica that has changed its kind of link.
+    fn known_entries(&self) -> Entries {
         let all = self.ledger.entries();
         let facts = self.health.facts();
-        let allowed = self.allowed.borrow().clone();
         let mut entries = all.clone();
-        // Taking a name off the allow list, or out of the ACL, is how a replica is retired.
-        entries.replicas.retain(|name, replica| {
-            let is_admitted = match replica.kind {
-                ReplicaKind::Native => allowed.contains(name),
-                ReplicaKind::Stock => {
-                    self.iprop_listen.as_ref().is_some_and(|settings| mit::is_fed(settings, name))
-                }
-            };
-            is_admitted && !has_changed_link(name, replica, &all, &facts)
+        entries.replicas.retain(|name, replica| !has_changed_link(name, replica, &all, &facts));
+        entries
+    }
+
+    /// Leaves out the hosts that were retired, by being taken off the allow list or out of the ACL.
+    fn admitted(&self, mut entries: Entries) -> Entries {
+        let allowed = self.allowed.borrow().clone();
+        entries.replicas.retain(|name, replica| match replica.kind {
+            ReplicaKind::Native => allowed.contains(name),
+            ReplicaKind::Stock => {
+                self.iprop_listen.as_ref().is_some_and(|settings| mit::is_fed(settings, name))
+            }
         });
         entries.this_host.promoted_replica.take_if(|replica| !allowed.contains(&replica.name));
         entries
@@ -127,8 +142,6 @@ impl Monitor {
             let name = state.role.upstream().unwrap_or(name);
             let upstream = survey::upstream(name, Some(feeding), &self.ledger.this_host());
             evidence.upstream = Some(upstream);
-            let realm = stock_primary.map(|settings| settings.realm.as_str());
-            evidence.proponly_kadmind = mit::find_proponly(self.store.database_name(), realm);
         }
         Ok(evidence)
     }

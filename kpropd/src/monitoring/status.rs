@@ -134,7 +134,10 @@ impl Status {
         let entries = Folder::of(store.database_name()).read_ledger().unwrap_or_default();
         let snapshot = store.snapshot()?;
         let now = Now::read();
-        Self::compile(&snapshot, &entries, &survey::of_store(store, &snapshot, &entries, now)?, now)
+        let mut evidence = survey::of_store(store, &snapshot, &entries, now)?;
+        evidence.setup = survey::setup(store, &snapshot, None);
+        evidence.denied_replicas = survey::denied_replicas(&snapshot, &entries);
+        Self::compile(&snapshot, &entries, &evidence, now)
     }
 
     pub(super) fn compile(

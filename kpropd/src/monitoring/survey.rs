@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use kreplica_dump::{Serial, Timestamp};
+use kreplica_dump::{PrincipalName, Serial, Timestamp};
 use kreplica_lockout::Mode;
 use kreplica_store::{Role, Snapshot, State, Store};
 
 use crate::config::UNNAMED_STOCK_PRIMARY;
-use crate::health::{self, DaemonState, Evidence, Feeding, Lasting, Now, Promoted};
+use crate::health::{self, DaemonState, Evidence, Feeding, Lasting, Now, Promoted, Setup};
 use crate::ledger::{self, Entries, ThisHost};
-use crate::{failover, realm_keys};
+use crate::{failover, mit, realm_keys};
 
 /// The evidence that needs no daemon.
 pub(crate) fn of_store(
@@ -48,6 +48,22 @@ pub(crate) fn of_store(
         evidence.replicas.push(replica(snapshot, name, entry, now)?);
     }
     Ok(evidence)
+}
+
+/// How MIT's programs are set up for `realm`, or else for the realm that the store holds.
+pub(super) fn setup(store: &Store, snapshot: &Snapshot, realm: Option<&str>) -> Setup {
+    let held = snapshot.realm().ok().flatten().and_then(|realm| String::from_utf8(realm).ok());
+    mit::examine_setup(store.database_name(), realm.or(held.as_deref()))
+}
+
+/// The replicas whose last poll was denied. Deleting a replica's principal retires it for good.
+pub(super) fn denied_replicas(snapshot: &Snapshot, entries: &Entries) -> Vec<String> {
+    let is_deleted = |name: &str| {
+        name.parse::<PrincipalName>()
+            .is_ok_and(|name| matches!(snapshot.principal(&name), Ok(None)))
+    };
+    let denied = entries.replicas.iter().filter(|(name, it)| it.is_denied && !is_deleted(name));
+    denied.map(|(name, _)| name.clone()).collect()
 }
 
 pub(super) fn lasting(store: &Store, state: &State, host: &ThisHost) -> Lasting {

@@ -148,10 +148,11 @@ impl Follower {
 
         let head = Position::from(batch.head.context("the upstream sent no position")?);
         let stale_relay = batch.stale_reason.as_deref().map(printable);
+        self.health.upstream_named(&batch.chain);
         self.health.upstream_announced(head.serial, updates.reached.serial, stale_relay);
         self.ledger.note_contact();
         self.ledger.change(|host| host.has_stock_history = batch.has_stock_history);
-        // This answers a heartbeat too.
+        // Progress is sent after an empty batch too, so that the upstream hears from an idle replica.
         updates.progress.send_replace(self.progress(updates.reached));
         if let Some(start) = updates.start.take() {
             tracing::info!("following {label} from {start}");

@@ -67,7 +67,8 @@ async fn handshake(
     let (socket, session) = stream.get_mut();
     let names =
         session.peer_certificates().and_then(<[_]>::first).map(names_in).unwrap_or_default();
-    // A name that is not allowed stays a stranger, which leaves it time to be told why.
+    // A peer that is not allowed stays connected within the gate's limits, so that its call can be
+    // refused in words.
     if names.iter().any(|name| allowed.borrow().contains(name)) {
         socket.stranger = None;
     }

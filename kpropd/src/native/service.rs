@@ -193,7 +193,7 @@ impl Service {
         let start = self.next_position(&name, &mut progress).await?;
         tracing::info!("{name} connected at {start}");
         let is_primary = self.states.borrow().role == Role::Primary;
-        // A host that follows this one is no second primary.
+        // A host that follows this one has stopped being a primary, so any record of that is dropped.
         self.ledger.change(|host| {
             host.promoted_replica.take_if(|replica| replica.name == name);
             host.last_upstream.take_if(|former| is_primary && former.name == name);
@@ -251,7 +251,7 @@ impl Service {
                 tracing::warn!("{name} needs a full resync: {reason}");
                 return Ok(());
             }
-            // The channel may lag behind the snapshot, so a change to where we are is no news.
+            // The channel may lag behind the snapshot, and so announce a commit that was already sent.
             let news = async {
                 while states.changed().await.is_ok() && states.borrow().history.head == sent {}
             };
@@ -268,6 +268,7 @@ impl Service {
             head: Some(state.history.head.into()),
             primary: state.role.primary().map(str::to_owned),
             stale_reason: self.health.staleness(self.ledger.read(|host| host.last_push)),
+            chain: self.health.chain(),
             has_stock_history: self.ledger.read(|host| host.has_stock_history),
             ..Batch::default()
         };

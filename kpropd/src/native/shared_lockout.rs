@@ -165,7 +165,8 @@ async fn connection(
             on_message();
         }
     };
-    // Events that were sent from an old place were refused, so a new place sends all again.
+    // The upstream refuses events that name this host's old place, so a change of place sends them
+    // all again.
     let report = async {
         loop {
             let own = place.wait_for(Option::is_some).await?.clone();

@@ -59,7 +59,7 @@ enum Action {
     /// Set whether the KDCs share their locks and failure counts
     ///
     /// Run this on the primary. If the primary is stock MIT, run it on the kreplica host that follows
-    /// the primary. The mode holds for that host and for every kreplica host that it feeds.
+    /// the primary. The mode holds for that host and for every native replica below it.
     #[command(after_help = "Examples:
   # Keep one failure count for the whole realm
   kreplica lockout share failures")]
@@ -92,7 +92,11 @@ impl Lockout {
             Action::List => list(&snapshot, switches),
             Action::Share { mode } => {
                 store.share_lockout(mode)?;
-                Ok(say!("the lockout mode is {mode}, here and on every kreplica host below")?)
+                say!("the lockout mode is {mode}, here and on every native replica below")?;
+                if mode != Mode::None {
+                    say!("a replica that is fed over iprop or by kprop still counts alone")?;
+                }
+                Ok(())
             }
             Action::Status { name, json } => {
                 let principal = find(&name)?;

@@ -1,0 +1,41 @@
+//! Looks at how MIT's programs on this host are set up around a store.
+
+use std::path::Path;
+
+use kreplica_krb5::{Context, KdcConfig};
+use kreplica_store::canonical_name;
+
+use super::{kadmind, settings};
+use crate::health::{OtherDatabase, Setup};
+
+/// The set-up for `realm`, or for the default realm.
+///
+/// A relay needs no Kerberos configuration, so one that is absent or unreadable is no fault.
+pub(crate) fn examine(database_name: &Path, realm: Option<&str>) -> Setup {
+    let context = Context::new(realm).ok();
+    let config = context.as_ref().and_then(|context| KdcConfig::of(context).ok());
+    let config = config.as_ref().filter(|config| is_about(config, database_name));
+    Setup {
+        other_database: config.and_then(|config| other_database(config, database_name)),
+        ignored_switch: config.and_then(|config| settings::ignored_switch(config).ok()?),
+        kadmind: kadmind::find(database_name, config),
+    }
+}
+
+fn is_about(config: &KdcConfig<'_>, database_name: &Path) -> bool {
+    let resolved = |name: &Path| canonical_name(name).unwrap_or_else(|_| name.into());
+    config.database_name().is_ok_and(|name| resolved(&name) == resolved(database_name))
+}
+
+/// The database that MIT's programs use in the store's place, if it exists.
+fn other_database(config: &KdcConfig<'_>, database_name: &Path) -> Option<OtherDatabase> {
+    let library = config.module_text("db_library").ok()?.unwrap_or_else(|| "db2".into());
+    let exists = match library.as_str() {
+        "kreplica" => false,
+        "klmdb" => database_name.with_added_extension("mdb").is_file(),
+        // This database is on a server, and has no file to look for.
+        "kldap" => true,
+        _ => database_name.is_file(),
+    };
+    exists.then_some(OtherDatabase { library })
+}
