@@ -9,7 +9,6 @@ use kreplica_dump::Timestamp;
 use kreplica_iprop::mit::kprop;
 use kreplica_krb5::Context;
 
-use super::{Doctor, Verdict};
 use crate::host;
 use crate::mit::settings;
 
@@ -22,7 +21,7 @@ pub(super) struct Kdc {
     /// Whether `krb5.conf` names it as the primary's.
     pub is_primary: bool,
     /// The address that answered, and how many seconds its clock is from this host's.
-    answer: Result<(SocketAddr, u32)>,
+    pub answer: Result<(SocketAddr, u32)>,
 }
 
 /// The KDCs in `krb5.conf`, each asked for its time.
@@ -67,32 +66,6 @@ impl std::fmt::Display for Kdc {
         } else {
             write!(out, "the KDC at {}:{}", self.host, self.port)
         }
-    }
-}
-
-impl Doctor<'_> {
-    pub(super) fn clocks(&self) -> Result<Vec<Verdict>> {
-        let allowed = self.context.enforced_clock_skew()?;
-        let has_another = self.kdcs.iter().any(Kdc::answers);
-        let judge = |kdc: &Kdc| match &kdc.answer {
-            Ok((_, skew)) if *skew <= allowed => {
-                Verdict::Sound(format!("the clock is within {skew} s of {kdc}"))
-            }
-            Ok((_, skew)) => Verdict::fault(
-                format!(
-                    "clock skew: this host is {skew} s from {kdc}, and Kerberos allows {allowed} s"
-                ),
-                "keep both clocks set with NTP",
-            ),
-            Err(error) if has_another => {
-                Verdict::Note(format!("{kdc} is unreachable, though another answers: {error:#}"))
-            }
-            Err(error) => Verdict::fault(
-                format!("{kdc} is unreachable: {error:#}"),
-                "start krb5kdc there and open its port, or mend the kdc line in krb5.conf",
-            ),
-        };
-        Ok(self.kdcs.iter().map(judge).collect())
     }
 }
 

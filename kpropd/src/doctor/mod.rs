@@ -4,75 +4,26 @@
 //! verdict is theirs.
 
 mod access;
+mod clocks;
+mod examination;
 mod kdcs;
 mod keys;
+mod knowledge;
 mod links;
 mod part;
 mod stash;
-
-use std::ffi::OsString;
-use std::path::PathBuf;
+mod verdict;
 
 use anyhow::Result;
 use kreplica_krb5::{Context, KdcConfig, Keytab};
-use kreplica_store::{Error, Snapshot, Store};
+use kreplica_store::{Error, Store};
 
-use self::kdcs::Kdc;
+pub use self::examination::Examination;
+use self::knowledge::Doctor;
 use self::part::Part;
+pub use self::verdict::Verdict;
 use crate::mit::settings;
 use crate::monitoring::status::Status;
-
-/// What to examine. Whatever is `None` is found as MIT's programs find it.
-#[allow(missing_docs, reason = "the fields are the options of `kreplica doctor`")]
-pub struct Examination {
-    pub database_name: Option<PathBuf>,
-    pub realm: Option<String>,
-    pub keytab: Option<OsString>,
-    pub kpropd_acl: Option<PathBuf>,
-    pub kadm5_acl: Option<PathBuf>,
-    pub admin_server: Option<String>,
-    pub iprop_principal: Option<String>,
-    pub replicas: Vec<String>,
-    pub kprop_port: u16,
-}
-
-/// The outcome of one check.
-pub enum Verdict {
-    /// What was found in order.
-    Sound(String),
-    /// Why it could not be checked, or need not be.
-    Skipped(String),
-    /// Something that looks unintended, and does not stop replication.
-    Note(String),
-    /// Something that needs mending.
-    Fault {
-        /// What is wrong.
-        what: String,
-        /// What to do.
-        fix: String,
-    },
-}
-
-impl Verdict {
-    fn fault(what: impl ToString, fix: impl ToString) -> Self {
-        Self::Fault { what: what.to_string(), fix: fix.to_string() }
-    }
-}
-
-/// What the checks know about this host.
-struct Doctor<'a> {
-    asked: &'a Examination,
-    context: &'a Context,
-    config: KdcConfig<'a>,
-    keytab: Keytab<'a>,
-    snapshot: Option<Snapshot>,
-    status: Option<Status>,
-    /// The primary's host name.
-    primary: Option<String>,
-    has_iprop: bool,
-    part: Part,
-    kdcs: Vec<Kdc>,
-}
 
 impl Examination {
     /// Runs every check.
