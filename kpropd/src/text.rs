@@ -11,7 +11,8 @@ const MAX_BYTES: u64 = 16 << 20;
 /// The text of a file in UTF-8, or in UTF-16 with a byte-order mark.
 pub fn read(path: &Path) -> Result<String> {
     let attempt = || {
-        let (file, mut bytes) = (std::fs::File::open(path)?, Vec::new());
+        let file = std::fs::File::open(path)?;
+        let mut bytes = Vec::new();
         let decoder = DecodeReaderBytesBuilder::new().strip_bom(true).build(file);
         decoder.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than 16 MiB");

@@ -1,7 +1,7 @@
 //! Whether a host is healthy. It is so only on recent proof, never for want of a known error.
 //!
 //! The daemon's parts report facts to [`Health`]. Those facts, with what the store and the ledger
-//! say, make up the [`Evidence`]. [`judge`] turns evidence and a time into a list of [`Finding`]s.
+//! say, make up the [`Evidence`]. [`judge()`] turns evidence and a time into a list of [`Finding`]s.
 //! Nothing here reads a file or a socket, or knows the parts that report to it.
 
 mod evidence;

@@ -98,11 +98,16 @@ impl Database {
         // LMDB keeps the lock file beside the file itself, not beside a link to it.
         let resolved = path.canonicalize().map_err(Error::file(path))?;
         let lock_file = LockFile::open(&resolved, &metadata)?;
-        let env = environment::open(&resolved, metadata.len()).inspect_err(|_| {
+        let env = environment::open(&resolved, metadata.len()).map_err(|error| {
+            if metadata.len() > 0 {
+                // If a header has been damaged since it was checked, that is the cause.
+                return check_headers_for_lmdb(&file).err().unwrap_or(error);
+            }
             // A new file that got only half its header, as on a full disk, is not a damaged store.
-            if metadata.len() == 0 && matches!(Headers::read(&file), Ok(None)) {
+            if matches!(Headers::read(&file), Ok(None)) {
                 let _ = file.set_len(0);
             }
+            error
         })?;
         let database = Self {
             path: path.into(),
