@@ -78,8 +78,11 @@ impl Folder {
     }
 
     /// A socket's path is limited to 107 bytes, so it goes through a descriptor of the folder.
-    pub fn with_socket_path<T>(&self, act: impl FnOnce(PathBuf) -> io::Result<T>) -> io::Result<T> {
+    pub fn with_socket_path<T>(
+        &self,
+        use_path: impl FnOnce(PathBuf) -> io::Result<T>,
+    ) -> io::Result<T> {
         let folder = File::open(&self.0)?;
-        act(format!("/proc/self/fd/{}/control", folder.as_raw_fd()).into())
+        use_path(format!("/proc/self/fd/{}/control", folder.as_raw_fd()).into())
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -11,6 +11,7 @@ use tokio_util::task::TaskTracker;
 
 /// How long a stop waits for work in hand. What is cut off then was never committed.
 pub(crate) const STOP_PATIENCE: Duration = Duration::from_secs(5);
+const STOPPING: &str = "the daemon is stopping, or is changing its role or upstream";
 
 /// A group of tasks that stop together. Clones are the same group.
 #[derive(Clone)]
@@ -51,6 +52,13 @@ impl Tasks {
         self.stopping.is_cancelled()
     }
 
+    /// Fails once the group has been told to stop. A part calls this before it stores a result, in
+    /// case it is so late that the next role has begun.
+    pub fn ensure_running(&self) -> Result<()> {
+        ensure!(!self.is_stopping(), STOPPING);
+        Ok(())
+    }
+
     /// A token that is cancelled when the group stops, and that can be cancelled sooner.
     pub fn stop_token(&self) -> CancellationToken {
         self.stopping.child_token()
@@ -61,7 +69,7 @@ impl Tasks {
         let bounded = async { tokio::time::timeout(patience, future).await };
         let outcome = self.runtime.block_on(self.stopping.run_until_cancelled(bounded));
         let silence = || format!("the peer was silent for {} s", patience.as_secs());
-        outcome.context("the daemon is stopping")?.ok().with_context(silence)
+        outcome.context(STOPPING)?.ok().with_context(silence)
     }
 
     /// Blocks a worker thread for a time, or until the group stops.

@@ -128,6 +128,7 @@ impl Verifier {
         let found = native::compare(&self.store, &self.dialer, &self.tasks)
             .inspect_err(|error| self.soundness.note(error))
             .with_context(|| format!("cannot compare with {}", self.dialer.label))?;
+        self.tasks.ensure_running()?;
         let verification = Verification {
             time: Timestamp::now().0,
             serial: found.at.serial.0,

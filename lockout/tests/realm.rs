@@ -71,9 +71,13 @@ impl Realm {
         self.view(at).check(Switches::default()).is_some()
     }
 
-    fn act(&mut self, at: usize, act: impl FnOnce(&mut View<'_>) -> kreplica_dump::Counters) {
+    fn change_account(
+        &mut self,
+        at: usize,
+        change: impl FnOnce(&mut View<'_>) -> kreplica_dump::Counters,
+    ) {
         let mut view = self.view(at);
-        let counters = act(&mut view);
+        let counters = change(&mut view);
         let events = view.events;
         self.kdcs[at].account.counters = counters;
         let old = std::mem::replace(&mut self.kdcs[at].events, events.clone());
@@ -86,7 +90,7 @@ impl Realm {
     /// Whether the password was judged.
     fn attempt(&mut self, at: usize, attempt: Attempt) -> bool {
         let is_judged = !self.is_locked(at);
-        self.act(at, |view| view.audit(attempt, Switches::default()));
+        self.change_account(at, |view| view.audit(attempt, Switches::default()));
         is_judged
     }
 
@@ -127,7 +131,7 @@ impl Realm {
             let (time, from, to, event) = self.in_flight.swap_remove(next);
             self.now = time;
             if !self.kdcs[from.max(to)].is_cut {
-                self.act(to, |view| {
+                self.change_account(to, |view| {
                     view.events.merge(event);
                     view.settled_counters()
                 });
@@ -172,7 +176,7 @@ fn any_history_converges_to_one_verdict() {
             match realm.rng.u8(..20) {
                 0..11 => drop(realm.attempt(at, Failure)),
                 11..14 => drop(realm.attempt(at, Success)),
-                14..16 => realm.act(at, |view| view.unlock()),
+                14..16 => realm.change_account(at, |view| view.unlock()),
                 _ => realm.set_cut(at, !realm.kdcs[at].is_cut),
             }
             realm.pass(pause);
@@ -182,7 +186,7 @@ fn any_history_converges_to_one_verdict() {
         assert_eq!(realm.verdicts(), vec![realm.is_locked(0); size], "seed {seed}");
         outcomes.push(realm.is_locked(0));
 
-        realm.act(size - 1, |view| view.unlock());
+        realm.change_account(size - 1, |view| view.unlock());
         realm.heal();
         assert_eq!(realm.verdicts(), vec![false; size], "seed {seed}");
         assert!(
@@ -203,7 +207,7 @@ fn the_later_of_a_lock_and_an_unlock_wins_across_a_partition_whatever_the_skew()
                 if locks {
                     (0..3).for_each(|_| assert!(realm.attempt(2, Failure)))
                 } else {
-                    realm.act(3, |view| view.unlock())
+                    realm.change_account(3, |view| view.unlock())
                 }
                 realm.pass(SECOND);
             }

@@ -1,3 +1,6 @@
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
 use anyhow::Result;
 use kreplica_kpropd::failover;
 
@@ -21,8 +24,8 @@ pub struct Promote {
 /// Make this primary a replica, after another host was promoted
 ///
 /// The store becomes read-only. Changes that the new primary may lack are saved in a dump beside the
-/// store. A running daemon needs no restart: add `follow` to its settings file, and send it SIGHUP.
-/// If the settings that it last read have `follow`, it follows that host at once.
+/// store. Put `follow` in the daemon's settings file first: a running daemon then reads the file,
+/// and follows that host with no restart.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   # On the old primary
@@ -36,7 +39,7 @@ impl Promote {
     pub fn run(self) -> Result<()> {
         let store = self.database.open()?;
         let had_short_policies = store.state()?.has_short_policies;
-        failover::promote(&store)?;
+        explaining_a_wait(|| failover::promote(&store))?;
         if had_short_policies {
             report::warn(
                 "its policies came without their lockout fields, so they lock nobody; set those again \
@@ -49,6 +52,23 @@ impl Promote {
             "this store is the primary, at serial {serial}; take `follow` out of its daemon's settings, and point the replicas here"
         )?)
     }
+}
+
+/// The old primary has often died in the middle of a transfer, which holds the store's write lock.
+fn explaining_a_wait<T>(work: impl FnOnce() -> T) -> T {
+    let (working, ended) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            if ended.recv_timeout(Duration::from_secs(2)) == Err(RecvTimeoutError::Timeout) {
+                report::warn(
+                    "waiting for a load or a full resync to end; a transfer from a host that has \
+                     died is given up within a minute",
+                );
+            }
+        });
+        let _working = working;
+        work()
+    })
 }
 
 impl Demote {

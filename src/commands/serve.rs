@@ -79,7 +79,7 @@ pub struct Downstream {
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
     /// Send full resyncs without the policies' lockout fields, as MIT did before it had lockout.
-    /// The replicas' policies then lock nobody
+    /// Policies that are new to a replica then lock nobody there
     #[arg(long)]
     no_resync_ext: bool,
 }

@@ -3,7 +3,7 @@
 use kreplica_testbed::Maker::{Kreplica, Mit};
 use kreplica_testbed::*;
 
-use crate::lockout_commands::standing;
+use crate::lockout_commands::lockout_of;
 use crate::manual::{block, shell};
 use crate::*;
 
@@ -190,9 +190,9 @@ fn the_advice_about_roles_swaps_them_and_warns_against_a_second_primary() {
 
     let advice = new.kreplica("serve").refused("only if this host is to take the primary's").err;
     let warning = advised(&advice, "promote", &new).ok().err;
-    assert_eq!(standing(&new, "bob")["max_failures"], 0);
+    assert_eq!(lockout_of(&new, "bob")["max_failures"], 0);
     advised(&warning, "policy set", &new).words("forever --maxfailure 2").ok();
-    assert_eq!(standing(&new, "bob")["max_failures"], 2);
+    assert_eq!(lockout_of(&new, "bob")["max_failures"], 2);
     let _new = new.serve(&new.feeding(&[&old]));
 
     let serve = old.kreplica(&format!("serve --tls ../tls/old {}", new.upstream()));
@@ -303,14 +303,14 @@ fn the_pages_on_lockout_lock_an_account_everywhere_and_release_it() {
 
     primary.kreplica("dump unlocked alice@.*").ok();
     assert_eq!([(); 5].map(|()| replica.kinit("alice", "bad")), [Login::Wrong; 5]);
-    wait_for("the lock", || standing(&primary, "alice")["locked"] == true);
+    wait_for("the lock", || lockout_of(&primary, "alice")["locked"] == true);
     // A load releases nothing, and for that case the page advises an unlock.
     primary.kreplica("load --update unlocked").ok();
     assert_eq!(primary.kinit("alice", "pw"), Login::Locked);
     advised(SHARED.rsplit_once("comes in a load").unwrap().1, "lockout", &primary)
         .arg("alice")
         .ok();
-    wait_for("the release", || standing(&replica, "alice")["locked"] == false);
+    wait_for("the release", || lockout_of(&replica, "alice")["locked"] == false);
     assert_eq!([&primary, &replica].map(|host| host.kinit("alice", "pw")), [Login::Ok; 2]);
 }
 

@@ -101,7 +101,8 @@ fn a_damaged_primary_wipes_no_replica_and_is_rebuilt_from_a_replicas_dump() {
     replica.kreplica("dump ../primary/copy").ok();
     primary.kreplica("load --force --keep-local copy").ok();
     replica.catch_up_with(&primary);
-    [&primary, &replica].into_iter().for_each(wait_for_health);
+    wait_for_health(&primary);
+    wait_for_health(&replica);
     assert!(replica.dump() == before && upstream.is_running());
 }
 

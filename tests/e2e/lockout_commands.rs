@@ -3,7 +3,7 @@ use serde_json::{Value, json};
 
 use crate::*;
 
-pub fn standing(host: &Host, name: &str) -> Value {
+pub fn lockout_of(host: &Host, name: &str) -> Value {
     serde_json::from_str(&host.kreplica("lockout status --json").arg(name).ok().out).unwrap()
 }
 
@@ -53,10 +53,10 @@ fn policies_are_listed_shown_and_deleted_through_kdc_conf() {
 fn status_says_whether_why_and_until_when() {
     let lab = lab();
     let host = host_with_sample(&lab, "kdc");
-    let bob = standing(&host, "bob");
+    let bob = lockout_of(&host, "bob");
     assert_eq!([&bob["locked"], &bob["locked_until"]], [&json!(true), &Value::Null]);
     assert_eq!(bob["reason"], "2 failures have reached the limit of 2 in its policy forever");
-    assert_eq!(standing(&host, "keyless")["reason"], "it has no policy");
+    assert_eq!(lockout_of(&host, "keyless")["reason"], "it has no policy");
     let listed = host.kreplica("lockout list").ok().out;
     assert_eq!(
         listed,
@@ -69,9 +69,9 @@ fn status_says_whether_why_and_until_when() {
         "is locked since 2026-12-21T03:18:59Z, until 2081-",
     );
     host.configure(&host, "kreplica", "", "disable_lockout = true");
-    assert_eq!(standing(&host, "bob")["reason"], "kdc.conf sets disable_lockout");
+    assert_eq!(lockout_of(&host, "bob")["reason"], "kdc.conf sets disable_lockout");
     host.load(fixture("mit-1.22/v7.dump"));
-    assert_eq!(standing(&host, "ally")["name"], "alice@EXAMPLE.COM");
+    assert_eq!(lockout_of(&host, "ally")["name"], "alice@EXAMPLE.COM");
     host.kreplica("lockout status nobody").refused("there is no principal nobody@EXAMPLE.COM");
 }
 

@@ -21,6 +21,11 @@ fn wait_for_codes(host: &Host, codes: &[&str]) {
     });
 }
 
+fn saved_by_demotion(host: &Host) -> Vec<u8> {
+    let mut files = host.folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    read(files.find(|path| path.to_string_lossy().contains("-demoted-")).unwrap())
+}
+
 fn upstream_of(host: &Host) -> String {
     host.status()["upstream"]["name"].as_str().unwrap_or_default().into()
 }
@@ -124,7 +129,84 @@ fn a_daemon_saves_a_demoted_stores_changes_itself_before_it_follows() {
     // This is all that a `demote` has done if it is killed before it saves.
     drop(kreplica_store::Store::open(&old.database).unwrap().demote().unwrap());
     old.catch_up_with(&new);
-    let mut files = old.folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let saved = files.find(|path| path.to_string_lossy().contains("-demoted-")).unwrap();
-    assert!(read(saved) == read(sample()));
+    assert!(saved_by_demotion(&old) == read(sample()));
+}
+
+#[test]
+fn a_daemon_that_starts_on_a_demoted_store_saves_its_changes_too() {
+    let lab = lab();
+    let old = host_with_sample(&lab, "old");
+    let new = host_with_sample(&lab, "new");
+    new.kreplica("delete alice").ok();
+    let _new_daemon = new.serve(&new.feeding(&[&old]));
+    drop(kreplica_store::Store::open(&old.database).unwrap().demote().unwrap());
+    configure(&old, &[&new], Some(&new));
+    let _daemon = old.serve("--config serve.conf");
+    old.catch_up_with(&new);
+    assert!(saved_by_demotion(&old) == read(sample()));
+}
+
+#[test]
+fn a_demoted_daemon_follows_the_host_that_its_file_names_now() {
+    let lab = lab();
+    let first = host_with_sample(&lab, "first");
+    let second = lab.host("second");
+    let third = lab.host("third");
+    configure(&first, &[&second, &third], None);
+    configure(&second, &[&first, &third], Some(&first));
+    configure(&third, &[&first, &second], Some(&first));
+    let daemons = [&first, &second, &third].map(|host| host.serve("--config serve.conf"));
+    second.catch_up_with(&first);
+    third.catch_up_with(&first);
+    second.kreplica("promote").ok();
+    daemons[1].wait_for_log("serving as the primary");
+
+    configure(&second, &[&first, &third], Some(&third));
+    second.kreplica("demote").ok();
+    daemons[1].wait_for_log("now a replica of");
+    assert_has(&upstream_of(&second), "third");
+    assert_eq!(daemons[1].log().matches("now a replica of").count(), 1);
+}
+
+#[test]
+fn a_held_write_lock_is_explained_by_promote_and_cannot_hold_up_sigterm() {
+    let lab = lab();
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
+    let absent = lab.host("absent");
+    let _upstream = primary.serve(&primary.feeding(&[&replica]));
+    configure(&replica, &[&primary], Some(&primary));
+    let mut daemon = replica.serve("--config serve.conf");
+    replica.catch_up_with(&primary);
+
+    let store = kreplica_store::Store::open(&replica.database).unwrap();
+    let held = store.begin(kreplica_store::Author::Local).unwrap();
+    configure(&replica, &[&primary], Some(&absent));
+    daemon.signal("HUP");
+    wait_for("the old link to end", || replica.status()["healthy"] == false);
+    let mut promote = replica.kreplica("promote").start(&replica.path("promote.log"));
+    daemon.signal("TERM");
+    assert!(daemon.wait().success());
+    promote.wait_for_log("waiting for a load or a full resync");
+    drop(held);
+    assert!(promote.wait().success());
+}
+
+#[test]
+fn a_setting_that_could_not_be_reloaded_is_not_used_when_the_store_is_opened_again() {
+    let lab = lab();
+    let primary = host_with_sample(&lab, "primary");
+    let replica = lab.host("replica");
+    let _upstream = primary.serve(&primary.feeding(&[&replica]));
+    configure(&replica, &[&primary], Some(&primary));
+    let daemon = replica.serve("--config serve.conf");
+    replica.catch_up_with(&primary);
+    rewrite(replica.path("serve.conf"), "allow = primary", "allow-file = missing");
+    daemon.signal("HUP");
+    wait_for_problem(&replica, "keeps its old value");
+
+    overwrite(&replica.path("principal.kreplica"), 0, &[0; 2 * PAGE_BYTES]);
+    primary.kreplica("delete alice").ok();
+    daemon.wait_for_log("the damaged store was replaced");
+    replica.catch_up_with(&primary);
 }

@@ -3,7 +3,7 @@
 use kreplica_testbed::Login::{Locked, Ok, Wrong};
 use kreplica_testbed::*;
 
-use crate::lockout_commands::standing;
+use crate::lockout_commands::lockout_of;
 use crate::*;
 
 struct Realm {
@@ -48,7 +48,7 @@ impl Realm {
     fn wait_until(&self, field: &str, value: impl Into<serde_json::Value>) {
         let value = value.into();
         wait_for(&format!("{field} to be {value}"), || {
-            self.hosts.iter().all(|host| standing(host, "alice")[field] == value)
+            self.hosts.iter().all(|host| lockout_of(host, "alice")[field] == value)
         });
     }
 
@@ -101,7 +101,9 @@ fn an_unlock_on_any_host_releases_all_and_clears_each_count_once() {
         "events are in no log and no dump"
     );
 
-    wait_for("the ledger", || standing(primary, "alice")["events"].as_array().unwrap().len() == 3);
+    wait_for("the ledger", || {
+        lockout_of(primary, "alice")["events"].as_array().unwrap().len() == 3
+    });
     let shown = primary.kreplica("lockout status alice").ok().out;
     [
         "locked at primary",
@@ -133,7 +135,7 @@ fn a_timed_lock_ends_everywhere_together_and_a_success_resets_the_total() {
     leaf.catch_up_with(primary);
     assert_eq!(realm.logins(), [Ok; 3]);
     assert_eq!(
-        standing(leaf, "alice")["kdcs"].as_array().unwrap().len(),
+        lockout_of(leaf, "alice")["kdcs"].as_array().unwrap().len(),
         1,
         "good logins are no events"
     );
@@ -146,7 +148,7 @@ fn a_timed_lock_ends_everywhere_together_and_a_success_resets_the_total() {
     realm.wait_until("realm_failures", 2);
 
     assert_eq!(relay.kinit("alice", "bad"), Wrong);
-    let until = standing(relay, "alice")["locked_until"].clone();
+    let until = lockout_of(relay, "alice")["locked_until"].clone();
     realm.wait_until("locked_until", until.clone());
     assert_eq!(realm.logins(), [Locked; 3]);
     wait_for("the lock to end", || {
@@ -211,7 +213,7 @@ fn a_lock_survives_restarts_and_a_resync_and_reaches_a_new_replica_with_a_wrong_
         spare.status()["clock_offset"].as_f64().is_some_and(|seconds| (seconds + 280.0).abs() < 1.0)
     });
     spare.catch_up_with(primary);
-    wait_for("the lock", || standing(&spare, "alice")["locked"] == true);
+    wait_for("the lock", || lockout_of(&spare, "alice")["locked"] == true);
 
     // By the spare's own clock, this unlock would be later than the lock that follows it.
     drop(daemon);
@@ -221,7 +223,7 @@ fn a_lock_survives_restarts_and_a_resync_and_reaches_a_new_replica_with_a_wrong_
     lock_out(&realm.hosts[2], "alice");
     let _daemon = ahead(&format!("serve --tls ../tls/spare {}", primary.upstream()))
         .start(&spare.path("serve.log"));
-    wait_for("the newer lock", || standing(&spare, "alice")["locked_at"] == "primary/relay/leaf");
+    wait_for("the newer lock", || lockout_of(&spare, "alice")["locked_at"] == "primary/relay/leaf");
     assert_eq!(realm.logins(), [Locked; 3]);
 }
 
@@ -255,7 +257,7 @@ fn a_new_password_outranks_an_older_lock_that_the_primary_has_not_heard_of() {
     primary.kadmin("cpw -pw other alice");
     realm.link.set(Flow::Open);
     leaf.catch_up_with(primary);
-    wait_for("the release", || standing(leaf, "alice")["locked"] == false);
+    wait_for("the release", || lockout_of(leaf, "alice")["locked"] == false);
     assert_eq!(realm.hosts.each_ref().map(|host| host.kinit("alice", "other")), [Ok; 3]);
 }
 
@@ -289,12 +291,12 @@ fn a_lock_that_only_one_replica_heard_of_reaches_the_promoted_one() {
     let [survivor, cut_off] = replicas;
     drop(cut_off);
     lock_out(&primary, "alice");
-    wait_for("the lock", || standing(&heard, "alice")["locked"] == true);
+    wait_for("the lock", || lockout_of(&heard, "alice")["locked"] == true);
     drop((top, survivor));
 
     heir.kreplica("promote").ok();
     let _daemons = (heir.serve(&heir.feeding(&[&heard])), heard.serve(&heir.upstream()));
-    wait_for("the lock", || standing(&heir, "alice")["locked_at"] == "heir/heard/primary");
+    wait_for("the lock", || lockout_of(&heir, "alice")["locked_at"] == "heir/heard/primary");
 }
 
 #[test]
@@ -311,7 +313,7 @@ fn a_stock_primarys_unlock_releases_a_shared_lock_whatever_its_clock_says() {
             lock_out(&replica, "alice");
             let kadmin = primary.program("faketime").arg("-f").arg(skew);
             kadmin.words("kadmin.local modprinc -unlock alice").ok();
-            wait_for("the release", || standing(&replica, "alice")["locked"] == false);
+            wait_for("the release", || lockout_of(&replica, "alice")["locked"] == false);
         }
         lock_out(&replica, "alice");
     });

@@ -9,7 +9,7 @@ use kreplica_store::Store;
 use kreplica_testbed::*;
 use serde_json::Value;
 
-use crate::lockout_commands::standing;
+use crate::lockout_commands::lockout_of;
 use crate::*;
 
 #[derive(Clone, Copy)]
@@ -129,7 +129,7 @@ fn a_kdc_and_kadmind_with_the_released_module_go_on_after_an_upgrade() {
         }
 
         lock_out(&primary, "alice");
-        wait_for("the lock", || standing(&replica, "alice")["locked"] == true);
+        wait_for("the lock", || lockout_of(&replica, "alice")["locked"] == true);
         replica.kreplica("lockout unlock alice").ok();
         wait_for("the release", || primary.kinit("alice", "pw") == Login::Ok);
 
@@ -175,8 +175,8 @@ fn stored(host: &Host) -> (String, Vec<Value>, Vec<Value>) {
     let status = host.status();
     let mut facts = vec![status["role"].clone(), status["replicas"][0]["name"].clone()];
     for name in ["alice", "bob"] {
-        let standing = standing(host, name);
-        facts.extend(["locked_at", "kdcs", "events"].map(|key| standing[key].clone()));
+        let lockout_of = lockout_of(host, name);
+        facts.extend(["locked_at", "kdcs", "events"].map(|key| lockout_of[key].clone()));
     }
     (String::from_utf8(host.dump()).unwrap(), host.log(), facts)
 }
@@ -194,7 +194,7 @@ fn each_build_opens_all_that_the_other_stored() {
         primary.kadmin(&format!("addprinc -nokey {name}/extra"));
         replica.catch_up_with(&primary);
         lock_out(&primary, name);
-        wait_for("the ledger", || standing(&primary, name)["events"][0]["action"] == "locked");
+        wait_for("the ledger", || lockout_of(&primary, name)["events"][0]["action"] == "locked");
         stop(daemon);
         drop(kdc);
         let written = stored(&primary);
@@ -241,7 +241,7 @@ fn follow_across_builds(upstream: Build, follower: Build) {
     wait_for("the mode", || replica.status()["lockout_mode"] == "locks");
     for (here, there, name) in [(&primary, &replica, "alice"), (&replica, &primary, "bob")] {
         lock_out(here, name);
-        wait_for("the lock", || standing(there, name)["locked"] == true);
+        wait_for("the lock", || lockout_of(there, name)["locked"] == true);
         assert_eq!(there.kinit(name, "pw"), Login::Locked);
     }
     replica.kreplica("lockout unlock alice").ok();

@@ -26,7 +26,8 @@ impl Duty {
     pub fn next(&self, role: &Role, wanted: Option<&Upstream>) -> Option<Self> {
         let next = match (role, wanted) {
             (Role::Primary, _) => Self::Lead,
-            // Following ends this role, so a daemon that follows already must begin again.
+            // Starting to follow is what turns a demoted store into a replica. So the parts start
+            // again even if the duty is the same, as after a quick `promote` and `demote`.
             (Role::Demoted, Some(upstream)) => return Some(Self::Follow(upstream.clone())),
             (Role::Demoted, None) => Self::AwaitUpstream,
             (Role::Replica { .. } | Role::Standalone, Some(upstream)) => {

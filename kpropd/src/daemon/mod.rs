@@ -11,4 +11,5 @@ mod resources;
 mod role_parts;
 mod supervisor;
 
-pub use process::{Daemon, Settings};
+pub use process::Daemon;
+pub use supervisor::Settings;

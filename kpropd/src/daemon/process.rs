@@ -12,7 +12,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use super::duty::Duty;
 use super::lifelong_parts::{self, Ports};
 use super::resources::{Access, Resources};
-use super::supervisor::Supervisor;
+use super::supervisor::{Settings, Supervisor};
 use crate::access::Allow;
 use crate::config::{Config, Pushes, Upstream};
 use crate::folder::Folder;
@@ -26,15 +26,6 @@ pub struct Daemon {
     runtime: Option<Runtime>,
     address: Option<SocketAddr>,
     _folder_lock: File,
-}
-
-/// Where the settings come from when SIGHUP asks for them again.
-#[derive(Clone, Copy)]
-pub enum Settings<'a> {
-    /// The command line, which cannot change.
-    Fixed,
-    /// A file. The function reads it as it is now.
-    File(&'a dyn Fn() -> Result<Config>),
 }
 
 struct Signals {
@@ -107,8 +98,9 @@ impl Daemon {
     ) -> Result<()> {
         // A runtime apart from the daemon's, so that no signal is lost while that starts again.
         let signal_runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_io().build()?;
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let mut signals = signal_runtime.block_on(async { Signals::listen() })?;
+        signal_runtime.spawn(enforce_stop(signal_runtime.block_on(async { Signals::listen() })?));
         announce()?;
         tracing::info!("ready");
         loop {
@@ -131,6 +123,7 @@ impl Daemon {
             self.supervisor.config.upstream = wanted;
         }
         tracing::info!("stopping");
+        drop(self);
         Ok(())
     }
 }
@@ -156,7 +149,7 @@ async fn supervise(
     let exit = supervisor.resources.exit.clone();
     loop {
         let role = states.borrow_and_update().role.clone();
-        supervisor.reconsider().await?;
+        supervisor.reconsider(settings).await?;
         if supervisor.duty == Duty::AwaitUpstream && matches!(settings, Settings::Fixed) {
             tracing::warn!(
                 "this daemon cannot be given an upstream; serve the store with --follow"
@@ -168,13 +161,22 @@ async fn supervise(
             _ = signals.interrupt.recv() => return Ok(()),
             outcome = exit.requested() => return outcome,
             _ = signals.poll_now.recv() => supervisor.resources.channels.poll_now.notify_one(),
-            _ = signals.hang_up.recv() => supervisor.reload(match settings {
-                Settings::Fixed => Ok(None),
-                Settings::File(read) => read().map(Some),
-            }),
+            _ = signals.hang_up.recv() => supervisor.reload(settings),
             _ = states.wait_for(|state| state.role != role) => {}
         }
     }
+}
+
+/// Ends the process if it is still there well after SIGTERM or SIGINT. The supervisor cannot hear
+/// them while it waits for the store's write lock, which a suspended command can hold for ever.
+async fn enforce_stop(mut signals: Signals) {
+    tokio::select! {
+        _ = signals.terminate.recv() => {}
+        _ = signals.interrupt.recv() => {}
+    }
+    tokio::time::sleep(2 * STOP_PATIENCE).await;
+    tracing::warn!("stopping now; the work that is cut off was never committed");
+    std::process::exit(0);
 }
 
 impl Signals {

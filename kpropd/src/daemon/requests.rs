@@ -17,7 +17,7 @@ pub(super) struct Answerer {
 }
 
 impl Answerer {
-    /// It blocks.
+    /// Blocks until the answer is known, which for a verification can take minutes.
     pub fn answer(&self, request: Request) -> Result<Value> {
         Ok(match request {
             Request::Status => serde_json::to_value(self.monitor.status()?)?,

@@ -1,6 +1,6 @@
 //! The parts of each role. Starting a role also brings the store and the ledger into line with it.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use kreplica_lockout::Origin;
 use kreplica_store::Role;
 
@@ -11,21 +11,24 @@ use crate::health::Feeding;
 use crate::ledger::ThisHost;
 use crate::tasks::Tasks;
 use crate::verify::Verifier;
-use crate::{mit, native};
+use crate::{failover, mit, native};
 
 /// Starts the parts of `duty` in `tasks`. It fails if the store's role does not allow the duty.
 pub(super) async fn start(resources: &Resources, duty: &Duty, tasks: &Tasks) -> Result<()> {
-    let was_demoted = resources.store.state()?.role == Role::Demoted;
-    resources.channels.verifier.send_replace(None);
-    resources.channels.upstream.send_replace(duty.upstream().cloned());
+    // This comes first, because the rest can wait a long time for the store's write lock.
+    announce(resources, duty);
+    let is_rejoining = resources.store.state()?.role == Role::Demoted && duty.upstream().is_some();
+    if is_rejoining {
+        save_own_changes(resources)?;
+    }
     match duty {
         Duty::Lead => lead(resources, tasks)?,
         Duty::Follow(Upstream::Native(upstream)) => follow_native(resources, upstream, tasks)?,
         Duty::Follow(Upstream::Mit(settings)) => follow_stock(resources, settings, tasks).await?,
-        Duty::AwaitUpstream => resources.health.begin_awaiting_upstream(),
+        Duty::AwaitUpstream => {}
     }
-    if was_demoted && duty.upstream().is_some() {
-        // They follow the new primary now.
+    if is_rejoining {
+        // Its former replicas have moved to the new primary, and must not be reported as missing.
         resources.ledger.forget_replicas();
     }
     resources.ledger.save();
@@ -33,9 +36,33 @@ pub(super) async fn start(resources: &Resources, duty: &Duty, tasks: &Tasks) -> 
     Ok(())
 }
 
+/// Tells the lifelong parts that the old duty has ended.
+fn announce(resources: &Resources, duty: &Duty) {
+    let Resources { health, channels, .. } = resources;
+    channels.verifier.send_replace(None);
+    channels.upstream.send_replace(duty.upstream().cloned());
+    match duty {
+        Duty::Lead => health.begin_role(None),
+        Duty::Follow(Upstream::Native(upstream)) => {
+            health.begin_role(Some((upstream.address.clone(), Feeding::Native)));
+        }
+        Duty::Follow(Upstream::Mit(settings)) => {
+            health.begin_role(Some((settings.primary_name().into(), mit::feeding(settings))));
+        }
+        Duty::AwaitUpstream => health.begin_awaiting_upstream(),
+    }
+}
+
+/// `demote` saves these too, but it may fail or be killed, and following would undo them.
+fn save_own_changes(resources: &Resources) -> Result<()> {
+    let Resources { store, ledger, .. } = resources;
+    failover::save_own_changes(store, &store.snapshot()?, &ledger.this_host())
+        .map(drop)
+        .context("cannot save the demoted store's own changes, so it follows nobody")
+}
+
 fn lead(resources: &Resources, tasks: &Tasks) -> Result<()> {
     resources.store.lead()?;
-    resources.health.begin_role(None);
     resources.ledger.change(ThisHost::become_primary);
     become_topmost(resources)?;
     let search = native::OldPrimarySearch {
@@ -53,7 +80,6 @@ fn follow_native(resources: &Resources, upstream: &NativeUpstream, tasks: &Tasks
     let Resources { store, soundness, ledger, health, channels, .. } = resources;
     let dialer = native::Dialer::new(&resources.access.credentials, upstream)?;
     store.follow(&dialer.label)?;
-    health.begin_role(Some((upstream.address.clone(), Feeding::Native)));
     ledger.change(ThisHost::become_native_replica);
 
     let verifier = Verifier {
@@ -86,8 +112,6 @@ fn follow_native(resources: &Resources, upstream: &NativeUpstream, tasks: &Tasks
 }
 
 async fn follow_stock(resources: &Resources, settings: &MitUpstream, tasks: &Tasks) -> Result<()> {
-    let name = settings.primary_name().to_owned();
-    resources.health.begin_role(Some((name, mit::feeding(settings))));
     let replica = mit::StockReplica {
         settings: settings.clone(),
         store: resources.store.clone(),

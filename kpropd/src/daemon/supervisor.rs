@@ -1,15 +1,26 @@
 //! Keeps the running parts in line with the store's role and with the settings.
 
-use anyhow::{Context, Result};
+use std::path::PathBuf;
+
+use anyhow::Result;
 use kreplica_store::Role;
 
 use super::duty::Duty;
 use super::resources::Resources;
 use super::role_parts;
-use crate::access::Identity;
+use crate::access::{Allow, Identity};
 use crate::config::{Config, Upstream};
+use crate::native;
 use crate::tasks::Tasks;
-use crate::{failover, native};
+
+/// Where the settings come from when the daemon reloads.
+#[derive(Clone, Copy)]
+pub enum Settings<'a> {
+    /// The command line, which cannot change.
+    Fixed,
+    /// A file. The function reads it as it is now.
+    File(&'a dyn Fn() -> Result<Config>),
+}
 
 pub(super) struct Supervisor {
     pub resources: Resources,
@@ -40,11 +51,16 @@ impl Supervisor {
     }
 
     /// Changes the duty, if the store's role or the settings now call for another.
-    pub async fn reconsider(&mut self) -> Result<()> {
-        while let Some(role) = self.role()
-            && let Some(next) = self.duty.next(&role, self.config.upstream.as_ref())
-        {
-            let Err(error) = self.change_to(next, &role).await else { continue };
+    pub async fn reconsider(&mut self, settings: Settings<'_>) -> Result<()> {
+        while let Some(role) = self.role() {
+            let is_newly_demoted = role == Role::Demoted && self.duty != Duty::AwaitUpstream;
+            if is_newly_demoted && matches!(settings, Settings::File(_)) {
+                // The upstream in force may date from before a promotion, and be stale by now.
+                self.config.upstream = None;
+                self.reload(settings);
+            }
+            let Some(next) = self.duty.next(&role, self.config.upstream.as_ref()) else { break };
+            let Err(error) = self.change_to(next).await else { continue };
             // A start also fails if `promote` or `demote` has come between, and then another is due.
             let wanted = self.config.upstream.as_ref();
             let is_overtaken = |now: Role| now != role && self.duty.next(&now, wanted).is_some();
@@ -56,17 +72,29 @@ impl Supervisor {
         Ok(())
     }
 
-    /// Takes the settings that can change while the daemon runs. Any that cannot be read or used
-    /// stay as they were. `fresh` is `None` if there is no settings file.
-    pub fn reload(&mut self, fresh: Result<Option<Config>>) {
-        if let Ok(Some(fresh)) = &fresh {
-            self.adopt(fresh);
+    /// Takes the settings that can change while the daemon runs. Each one that cannot be read or
+    /// used stays as it was, so that a bad certificate cannot hold up the removal of a replica.
+    pub fn reload(&mut self, settings: Settings<'_>) {
+        let (fresh, read) = match settings {
+            Settings::Fixed => (self.config.clone(), Ok(())),
+            Settings::File(read) => match read() {
+                Ok(fresh) => (fresh, Ok(())),
+                Err(error) => (self.config.clone(), Err(error)),
+            },
+        };
+        self.adopt_verify_every(&fresh);
+        let allow = fresh.listen.as_ref().map(|listen| listen.allow.clone()).unwrap_or_default();
+        let allowed = self.adopt_allow_list(allow);
+        let certificates = self.adopt_certificates(fresh.tls.clone());
+        // This comes after the certificates, which a first native upstream needs.
+        let upstream = self.adopt_upstream(fresh.upstream.clone());
+        self.reload_error = allowed.and(certificates).and(read).and(upstream).err();
+        if self.reload_error.is_none() && fresh != self.config {
+            tracing::warn!(
+                "settings other than tls, allow, follow, upstream-name and verify-every have \
+                 changed; they need a restart"
+            );
         }
-        let allowed = self.reload_allow_list();
-        let certificates = self.reload_certificates();
-        // After the certificates, which a first native upstream needs.
-        let upstream = fresh.and_then(|fresh| fresh.map_or(Ok(()), |it| self.adopt_upstream(it)));
-        self.reload_error = allowed.and(certificates).and(upstream).err();
         match self.settings_problem() {
             Some(problem) => tracing::error!("{problem}"),
             None => tracing::info!("reloaded the certificates and the allow list"),
@@ -84,14 +112,14 @@ impl Supervisor {
         self.resources.store.state().ok().map(|state| state.role)
     }
 
-    async fn change_to(&mut self, duty: Duty, role: &Role) -> Result<()> {
-        // A part that is late does no harm: each of its commits checks the role and the position.
-        self.role_tasks.stop().await;
+    async fn change_to(&mut self, duty: Duty) -> Result<()> {
+        // A late part does no harm. Updates commit only at the position that they were asked for,
+        // and a resync commits only if its tasks have not been told to stop.
+        if !self.role_tasks.stop().await {
+            tracing::warn!("work for the last role is still ending");
+        }
         self.role_tasks = self.resources.tasks.subgroup();
         self.duty = duty;
-        if *role == Role::Demoted && self.duty.upstream().is_some() {
-            self.save_own_changes()?;
-        }
         self.start_duty().await?;
         match &self.duty {
             Duty::Lead => tracing::warn!("the store was promoted; serving as the primary"),
@@ -101,55 +129,38 @@ impl Supervisor {
         Ok(())
     }
 
-    /// `demote` saves these too, but it may fail or be killed, and following would undo them.
-    fn save_own_changes(&self) -> Result<()> {
-        let Resources { store, ledger, .. } = &self.resources;
-        failover::save_own_changes(store, &store.snapshot()?, &ledger.this_host())
-            .map(drop)
-            .context("cannot save the demoted store's own changes, so it follows nobody")
-    }
-
-    fn adopt(&mut self, fresh: &Config) {
-        let config = &mut self.config;
-        config.tls = fresh.tls.clone().or(config.tls.take());
-        if let Some(listen) = &mut config.listen {
-            listen.allow = fresh.listen.clone().map(|fresh| fresh.allow).unwrap_or_default();
-        }
-        if config.verify_every != fresh.verify_every {
-            config.verify_every = fresh.verify_every;
+    fn adopt_verify_every(&mut self, fresh: &Config) {
+        if self.config.verify_every != fresh.verify_every {
+            self.config.verify_every = fresh.verify_every;
             self.resources.channels.verify_every.send_replace(fresh.verify_every);
         }
     }
 
-    fn adopt_upstream(&mut self, fresh: Config) -> Result<()> {
-        if let Some(Upstream::Native(upstream)) = &fresh.upstream {
+    fn adopt_allow_list(&mut self, allow: Allow) -> Result<()> {
+        if let Some(listen) = &mut self.config.listen {
+            self.resources.access.allowed.send_replace(allow.read()?);
+            listen.allow = allow;
+        }
+        Ok(())
+    }
+
+    fn adopt_certificates(&mut self, folder: Option<PathBuf>) -> Result<()> {
+        if let Some(folder) = folder.or_else(|| self.config.tls.clone()) {
+            self.resources.access.credentials.replace(Identity::read(&folder)?);
+            self.config.tls = Some(folder);
+        }
+        Ok(())
+    }
+
+    fn adopt_upstream(&mut self, upstream: Option<Upstream>) -> Result<()> {
+        if let Some(Upstream::Native(upstream)) = &upstream {
             // A fault must show now, while the old upstream is still followed.
             native::Dialer::new(&self.resources.access.credentials, upstream)?;
         }
-        if self.duty == Duty::Lead && fresh.upstream.is_some() {
+        if self.role() == Some(Role::Primary) && upstream.is_some() {
             tracing::warn!("this store is the primary, so `follow` is ignored until it is demoted");
         }
-        self.config.upstream = fresh.upstream.clone();
-        if fresh != self.config {
-            tracing::warn!(
-                "settings other than tls, allow, follow, upstream-name and verify-every have \
-                 changed; they need a restart"
-            );
-        }
-        Ok(())
-    }
-
-    fn reload_allow_list(&self) -> Result<()> {
-        if let Some(listen) = &self.config.listen {
-            self.resources.access.allowed.send_replace(listen.allow.read()?);
-        }
-        Ok(())
-    }
-
-    fn reload_certificates(&self) -> Result<()> {
-        if let Some(folder) = &self.config.tls {
-            self.resources.access.credentials.replace(Identity::read(folder)?);
-        }
+        self.config.upstream = upstream;
         Ok(())
     }
 
@@ -162,6 +173,6 @@ impl Supervisor {
             ),
             (None, ..) => return None,
         };
-        Some(format!("the reload failed, so old settings are in force: {cause}"))
+        Some(format!("the reload failed for a setting, which keeps its old value: {cause}"))
     }
 }

@@ -197,6 +197,7 @@ fn load(
     transaction.count_full_resync(header.format);
     transaction.set_mit_position(header.position);
     transaction.follow_mit(settings.primary_name());
+    replica.tasks.ensure_running()?;
     transaction.commit()?;
     if let Err(error) = input.copy.map_or(Ok(()), PrivateFile::commit) {
         tracing::warn!("cannot keep a copy of the dump: {error}");

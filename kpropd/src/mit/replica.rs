@@ -38,7 +38,7 @@ pub(crate) struct Handover {
 #[derive(Clone, Debug)]
 pub(super) struct Awaited {
     pub cause: ResyncCause,
-    /// Set if it is wanted to get past the update that follows this position.
+    /// If an update could not be applied, the position before it. A dump helps only if it is newer.
     pub beyond: Option<Position>,
 }
 

@@ -24,8 +24,8 @@ pub(crate) struct Client<'c> {
 }
 
 impl<'c> Client<'c> {
-    /// Connects to the primary as `name`. Gives the client, how long its ticket lasts, and what
-    /// `watch` made of its socket.
+    /// Connects to the primary as `name`. `watch` is called on the socket, so that the caller can
+    /// interrupt it. Gives the client, how long its ticket lasts, and the result of `watch`.
     ///
     /// The realm may have a `kiprop/` principal for each of the primary's names, and the primary's
     /// keytab only one of them, so after a refusal the next is tried.

@@ -84,6 +84,7 @@ fn load(store: &Store, mut input: Incoming<'_>) -> Result<(Format, LoadReport)> 
     let loaded =
         input.sum.trailer(transaction.count(Kind::Principal)?, transaction.count(Kind::Policy)?);
     ensure!(input.trailer == Some(loaded), "the snapshot does not match its trailer");
+    input.tasks.ensure_running()?;
     transaction.commit()?;
     Ok((header.format, report))
 }
@@ -156,7 +157,7 @@ impl Read for Incoming<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.text.is_empty() && self.trailer.is_none() {
             self.next_part()
-                .map_err(|error| io::Error::other(format!("the transfer was cut: {error}")))?;
+                .map_err(|error| io::Error::other(format!("the transfer was cut: {error:#}")))?;
         }
         let count = buffer.len().min(self.text.len());
         self.text.copy_to_slice(&mut buffer[..count]);

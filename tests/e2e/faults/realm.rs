@@ -342,7 +342,9 @@ impl Realm<'_> {
     fn end_daemon(&mut self, host: usize) {
         let log = self.daemons[host].take().map(|daemon| daemon.log()).unwrap_or_default();
         assert!(!log.contains("panicked"), "{log}");
-        effects_in(&log).into_iter().for_each(|(effect, count)| self.tally.add(effect, count));
+        for (effect, count) in effects_in(&log) {
+            self.tally.add(effect, count);
+        }
     }
 
     /// Ends the faults, and waits until every host is sound and at the primary's position.
