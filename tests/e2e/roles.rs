@@ -147,6 +147,30 @@ fn a_daemon_that_starts_on_a_demoted_store_saves_its_changes_too() {
 }
 
 #[test]
+fn changes_are_reported_even_if_the_promoted_host_had_forgotten_its_position() {
+    let lab = lab();
+    let old = host_with_sample(&lab, "old");
+    let new = lab.host("new");
+    configure(&old, &[&new], None);
+    configure(&new, &[&old], Some(&old));
+    let old_daemon = old.serve("--config serve.conf");
+    let new_daemon = new.serve("--config serve.conf");
+    new.catch_up_with(&old);
+    drop((old_daemon, new_daemon));
+    old.kreplica("delete alice").ok();
+    new.kreplica("kproplog -R").ok();
+    new.kreplica("promote").ok();
+    configure(&new, &[&old], None);
+    let _new_daemon = new.serve("--config serve.conf");
+
+    configure(&old, &[&new], Some(&new));
+    old.kreplica("demote").ok();
+    let _old_daemon = old.serve("--config serve.conf");
+    wait_for_codes(&old, &["changes-saved"]);
+    assert_eq!(old.status()["warning_codes"], serde_json::json!(["demoted-dump-kept"]));
+}
+
+#[test]
 fn a_demoted_daemon_follows_the_host_that_its_file_names_now() {
     let lab = lab();
     let first = host_with_sample(&lab, "first");

@@ -68,8 +68,10 @@ impl Search {
 /// Whom a replica followed before the upstream that it is about to resync from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Past {
-    /// Nobody. Its data was only a seed, or `demote` has saved it.
+    /// Nobody. Its data was only a seed, or `demote` knew which changes were its own.
     NeverFollowed,
+    /// It was a primary, and was demoted without knowing which changes were its own.
+    DemotedWithoutFork,
     SameUpstream,
     OtherUpstream,
 }
@@ -107,6 +109,9 @@ impl Divergence {
                 search
             }
             (unstarted, Relation::Apart) => unstarted.insert(Search::new(self.own)),
+            (None, Relation::Forgotten) if self.past == Past::DemotedWithoutFork => {
+                return Step::SaveEverything;
+            }
             // A new upstream whose log does not reach back may or may not have had our changes.
             (None, Relation::Forgotten)
                 if self.past == Past::OtherUpstream && self.own.head.serial.0 != 0 =>
@@ -118,6 +123,7 @@ impl Divergence {
         match (search.question(), search.last_shared()) {
             (Some(serial), _) => Step::Ask(serial),
             (None, Some(fork)) => Step::SaveChangesAfter(fork),
+            (None, None) if self.past == Past::DemotedWithoutFork => Step::SaveEverything,
             // The primary has moved to kreplica and begun a log of its own, which undoes nothing.
             (None, None) if self.has_stock_history => Step::SaveNothing,
             (None, None) if self.past == Past::NeverFollowed => Step::SaveNothing,
@@ -173,6 +179,11 @@ mod tests {
     fn everything_is_saved_when_nobody_can_tell_what_would_be_lost() {
         assert_eq!(decide((10, 40), 45, 50, Past::OtherUpstream, false).0, Step::SaveEverything);
         assert_eq!(decide((10, 40), 1, 5, Past::SameUpstream, false).0, Step::SaveEverything);
+        assert_eq!(
+            decide((10, 40), 45, 50, Past::DemotedWithoutFork, false).0,
+            Step::SaveEverything
+        );
+        assert_eq!(decide((10, 40), 1, 5, Past::DemotedWithoutFork, true).0, Step::SaveEverything);
     }
 
     #[test]

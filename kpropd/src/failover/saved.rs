@@ -11,6 +11,8 @@ use kreplica_store::{Order, Snapshot, Store, file_path};
 
 /// Marks a dump of changes that replication has undone. It is a problem for as long as it exists.
 const DIVERGED: &str = "-diverged-";
+/// Marks the whole dump of a demoted store that could not tell which changes were its own.
+const DEMOTED: &str = "-demoted-";
 
 /// A dump that holds a host's own changes.
 #[derive(Debug)]
@@ -53,13 +55,21 @@ pub(crate) fn save_diverged(
 
 /// Saves the whole database, for a demoted host that cannot tell what the new primary lacks.
 pub(super) fn save_demoted(store: &Store, snapshot: &Snapshot) -> Result<Saved> {
-    save(store, snapshot, None, "-demoted-")
+    save(store, snapshot, None, DEMOTED)
+}
+
+/// Whether [`save_demoted`] has saved the store as it is now.
+pub(crate) fn was_demoted_without_fork(store: &Store, snapshot: &Snapshot) -> bool {
+    path_for(store, snapshot, DEMOTED).exists()
+}
+
+fn path_for(store: &Store, snapshot: &Snapshot, mark: &str) -> PathBuf {
+    let head = snapshot.state().history.head;
+    file_path(store.database_name(), &format!("{mark}{}-{}.dump", head.seconds.0, head.serial))
 }
 
 fn save(store: &Store, snapshot: &Snapshot, fork: Option<Position>, mark: &str) -> Result<Saved> {
-    let head = snapshot.state().history.head;
-    let path =
-        file_path(store.database_name(), &format!("{mark}{}-{}.dump", head.seconds.0, head.serial));
+    let path = path_for(store, snapshot, mark);
     let create = |path: &Path| {
         PrivateFile::create(path).with_context(|| format!("cannot write {}", path.display()))
     };
@@ -93,7 +103,16 @@ fn save(store: &Store, snapshot: &Snapshot, fork: Option<Position>, mark: &str) 
 
 /// The files of undone changes that nobody has cleared away.
 pub(crate) fn diverged_dumps(database_name: &Path) -> Vec<PathBuf> {
-    let start = file_path(database_name, DIVERGED);
+    files_with(database_name, DIVERGED)
+}
+
+/// The whole dumps from demotions that nobody has cleared away.
+pub(crate) fn demoted_dumps(database_name: &Path) -> Vec<PathBuf> {
+    files_with(database_name, DEMOTED)
+}
+
+fn files_with(database_name: &Path, mark: &str) -> Vec<PathBuf> {
+    let start = file_path(database_name, mark);
     let entries = start.parent().and_then(|folder| folder.read_dir().ok()).into_iter().flatten();
     let is_ours = |path: &PathBuf| {
         path.as_os_str().as_bytes().starts_with(start.as_os_str().as_bytes())

@@ -38,6 +38,7 @@ pub(crate) struct Evidence {
     pub facts: Facts,
     pub lasting: Lasting,
     pub is_demoted: bool,
+    pub demoted_dumps: Vec<PathBuf>,
     pub has_data: bool,
     pub has_short_policies: bool,
     /// The principals that no KDC can do without, and that the store lacks or holds with no keys.

@@ -29,6 +29,7 @@ pub(crate) enum Finding {
     NotInStep { upstream: String, state: LinkState, age: Option<Duration> },
     UpstreamStale { upstream: String, cause: String },
     UpstreamCircle { upstream: String },
+    ResyncAwaited { upstream: String, waited: Duration },
     ResyncOverdue { upstream: String, waited: Duration },
     PushOverdue { age: Option<Duration> },
     PushRefused { cause: String },
@@ -50,6 +51,7 @@ pub(crate) enum Finding {
     OldPrimaryRunning { name: String },
     ChangesSaved { path: PathBuf },
     DeletionsSaved { path: PathBuf },
+    DemotedDumpKept { path: PathBuf },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,6 +91,7 @@ impl Finding {
             Self::NotInStep { .. } => "not-in-step",
             Self::UpstreamStale { .. } => "upstream-stale",
             Self::UpstreamCircle { .. } => "upstream-circle",
+            Self::ResyncAwaited { .. } => "resync-awaited",
             Self::ResyncOverdue { .. } => "resync-overdue",
             Self::PushOverdue { .. } => "push-overdue",
             Self::PushRefused { .. } => "push-refused",
@@ -108,6 +111,7 @@ impl Finding {
             Self::OldPrimaryRunning { .. } => "old-primary-running",
             Self::ChangesSaved { .. } => "changes-saved",
             Self::DeletionsSaved { .. } => "deletions-saved",
+            Self::DemotedDumpKept { .. } => "demoted-dump-kept",
         }
     }
 
@@ -116,6 +120,8 @@ impl Finding {
             Self::CertificateExpiresSoon(_)
             | Self::VerificationFailed { .. }
             | Self::ShortPolicies
+            | Self::ResyncAwaited { .. }
+            | Self::DemotedDumpKept { .. }
             | Self::KadmindServesPartialLog(_)
             | Self::ReplicaDenied { .. }
             | Self::ReplicaCountsAlone { .. }
@@ -188,10 +194,12 @@ impl Finding {
             Self::UpstreamCircle { upstream } => {
                 format!("following {upstream} leads round in a circle, and to no primary")
             }
-            Self::ResyncOverdue { upstream, waited } => format!(
-                "a full resync was asked of {upstream} {} ago, and no usable dump has come",
-                Age(*waited)
-            ),
+            Self::ResyncAwaited { upstream, waited } | Self::ResyncOverdue { upstream, waited } => {
+                format!(
+                    "a full resync was asked of {upstream} {} ago, and no usable dump has come",
+                    Age(*waited)
+                )
+            }
             Self::PushOverdue { age: None } => "no push has been loaded yet".into(),
             Self::PushOverdue { age: Some(age) } => {
                 format!("the last push was loaded {} ago", Age(*age))
@@ -239,6 +247,12 @@ impl Finding {
             Self::OldPrimaryRunning { name } => format!("the old primary {name} is running"),
             Self::ChangesSaved { path } => format!("changes {UNDONE} {}", path.display()),
             Self::DeletionsSaved { path } => format!("deletions {UNDONE} {}", path.display()),
+            Self::DemotedDumpKept { path } => {
+                format!(
+                    "{} has all the keys that this host had when it was demoted",
+                    path.display()
+                )
+            }
         }
     }
 
@@ -285,6 +299,7 @@ impl Finding {
             Self::UpstreamCircle { .. } => {
                 "make one host of the circle follow the primary, or promote one".into()
             }
+            Self::ResyncAwaited { .. } => "this host gets no changes until one does".into(),
             Self::ResyncOverdue { .. } => "check that the primary can reach this host's kprop \
                  port and is in its kpropd.acl, and see the log at both ends"
                 .into(),
@@ -337,6 +352,9 @@ impl Finding {
             ),
             Self::DeletionsSaved { .. } => {
                 format!("repeat them on the primary, then remove the file {place}")
+            }
+            Self::DemotedDumpKept { .. } => {
+                format!("once status shows no problem {place}, remove the file")
             }
         })
     }

@@ -24,6 +24,8 @@ const MIN_STOCK_PATIENCE: Duration = Duration::from_secs(600);
 const POLL_MARGIN: Duration = Duration::from_secs(30);
 /// How long a replica may take to replace one connection with the next.
 const RECONNECT_MARGIN: Duration = Duration::from_secs(3);
+/// How long a replica of a stock primary waits for a dump before status mentions that.
+const RESYNC_UNREMARKED: Duration = Duration::from_secs(10);
 /// How long a refused stranger stays among the warnings.
 const STRANGER_SHOWN: Duration = Duration::from_secs(3600);
 const CERTIFICATE_WARNING: Duration = Duration::from_secs(30 * 86_400);
@@ -62,6 +64,11 @@ pub(crate) fn judge(evidence: &Evidence, now: Now) -> Vec<Finding> {
     }
     let denied = evidence.denied_replicas.iter().cloned();
     found.extend(denied.map(|name| Finding::ReplicaDenied { name }));
+    // Until the host has rejoined, the dump may be the only record of its changes.
+    if !evidence.is_demoted {
+        let paths = evidence.demoted_dumps.iter().cloned();
+        found.extend(paths.map(|path| Finding::DemotedDumpKept { path }));
+    }
     if evidence.has_short_policies {
         found.push(Finding::ShortPolicies);
     }
@@ -240,6 +247,12 @@ fn of_link(evidence: &Evidence, upstream: &str, feeding: Feeding, now: Now) -> O
     let age = link.in_step_at.map(|time| now.since(time));
     let is_proved =
         !link.has_failed && age.is_some_and(|age| age <= proof_lasts(feeding, &evidence.facts));
+    if let Some(waited) = link.resync_due.map(|due| now.since(due))
+        && is_proved
+        && waited > RESYNC_UNREMARKED
+    {
+        return Some(Finding::ResyncAwaited { upstream, waited });
+    }
     // A store with no data has a finding of its own.
     (!is_proved && evidence.has_data).then(|| Finding::NotInStep {
         upstream,

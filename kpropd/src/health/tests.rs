@@ -106,7 +106,8 @@ fn a_promised_dump_is_waited_for_only_until_its_timeout() {
     let host = Host::following(POLLING);
     host.health.in_step_as_of(Instant::now());
     host.health.resync_awaited();
-    assert_eq!(host.codes_after(290), HEALTHY);
+    assert_eq!(host.codes_after(5), HEALTHY);
+    assert_eq!(host.codes_after(290), ["resync-awaited"]);
     assert_eq!(host.codes_after(301), ["resync-overdue"]);
     host.health.in_step_as_of(Instant::now());
     assert_eq!(host.codes_after(0), HEALTHY);

@@ -125,8 +125,11 @@ impl Ledger {
 
     /// Writes what has changed since the last save. A failure is only logged.
     pub fn save(&self) {
-        if let Err(error) = self.write_changes() {
-            tracing::warn!("cannot save the ledger: {error:#}");
+        let Err(error) = self.write_changes() else { return };
+        match error.downcast_ref() {
+            // sled would show the cause in Rust's debug notation.
+            Some(sled::Error::Io(cause)) => tracing::warn!("cannot save the ledger: {cause}"),
+            _ => tracing::warn!("cannot save the ledger: {error:#}"),
         }
     }
 

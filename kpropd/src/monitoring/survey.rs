@@ -28,6 +28,7 @@ pub(crate) fn of_store(
         daemon: if is_needed { DaemonState::Absent } else { DaemonState::NotNeeded },
         lasting: lasting(store, state, host),
         is_demoted: state.role == Role::Demoted,
+        demoted_dumps: failover::demoted_dumps(store.database_name()),
         has_data: state.has_data(),
         has_short_policies: state.has_short_policies,
         ..Evidence::default()

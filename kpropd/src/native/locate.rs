@@ -64,6 +64,7 @@ impl Asker<'_> {
     ) -> Result<Option<Saved>> {
         let snapshot = store.snapshot()?;
         let past = match &this_host.last_upstream {
+            _ if failover::was_demoted_without_fork(store, &snapshot) => Past::DemotedWithoutFork,
             None => Past::NeverFollowed,
             Some(last) if last.name == upstream.name => Past::SameUpstream,
             Some(_) => Past::OtherUpstream,
