@@ -60,7 +60,10 @@ fn a_resync_that_is_stuck_on_a_full_disk_ends_once_there_is_room() {
 
         kdc2.systemctl("start kreplica");
         wait_for_problem(&kdc2.host, "is the disk full?");
-        assert_has(&kdc2.follow(TROUBLESHOOTING, "problem_codes"), "cannot-follow");
+        // The code shows between two attempts, and not while one is under way.
+        wait_for("cannot-follow", || {
+            kdc2.follow(TROUBLESHOOTING, "problem_codes").contains("cannot-follow")
+        });
         std::fs::remove_file(disk.join("clutter")).unwrap();
         assert_has(&kdc2.follow(TROUBLESHOOTING, "until"), "equal to the upstream");
 
