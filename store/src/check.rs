@@ -3,9 +3,12 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
+use kreplica_iprop::Kind;
+
 use crate::lmdb::Order;
+use crate::row::seal_of;
 use crate::sums::Sums;
-use crate::tables::{LOG, SCHEMA};
+use crate::tables::{self, LOG, SCHEMA};
 use crate::{Author, Error, Result, Snapshot, Store, file_path};
 
 impl Snapshot {
@@ -15,7 +18,12 @@ impl Snapshot {
         let history = self.state().history;
         let mut serial = history.floor.serial.0;
         let broken_log = || Error::damaged("its log does not end at its position");
-        self.image().for_each(&SCHEMA, Order::Ascending, |table, key, _| {
+        let mut found = Sums::default();
+        self.image().for_each(&SCHEMA, Order::Ascending, |table, key, value| {
+            let is_of_table = |&kind: &Kind| tables::of(kind).index == table.index;
+            if let Some(kind) = Kind::ALL.into_iter().find(is_of_table) {
+                found.replace(kind, None, Some(seal_of(value)));
+            }
             if table.index == LOG.index {
                 serial = serial.wrapping_add(1);
                 if key != serial.to_be_bytes() {
@@ -27,7 +35,8 @@ impl Snapshot {
         if serial != history.head.serial.0 {
             return Err(broken_log());
         }
-        Sums::find(self.image()).map(drop)
+        let committed = Sums::read(self.image())?;
+        Kind::ALL.into_iter().try_for_each(|kind| found.confirm(kind, committed))
     }
 }
 

@@ -48,6 +48,15 @@ impl Sums {
         Ok(Self([sum(Kind::Principal)?, sum(Kind::Policy)?]))
     }
 
+    /// Fails unless these sums, which a walk has found, have the committed one for `kind`.
+    pub fn confirm(self, kind: Kind, committed: Option<Self>) -> Result<()> {
+        if committed.is_none_or(|sums| sums.0[kind as usize] == self.0[kind as usize]) {
+            return Ok(());
+        }
+        let name = tables::of(kind).name;
+        Err(Error::Damaged(format!("some of its {name} are not as they were last written")))
+    }
+
     /// Accounts for a record that is added, changed or removed, by its old and new checksums.
     pub fn replace(&mut self, kind: Kind, old: Option<u32>, new: Option<u32>) {
         let sum = &mut self.0[kind as usize];
@@ -78,16 +87,12 @@ pub(crate) fn prove<E: From<Error>>(
     order: Order,
     mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), E>,
 ) -> Result<u64, E> {
-    let expected = Sums::read(image)?;
-    let table = tables::of(kind);
-    let mut sum = 0_u64;
-    image.for_each(&[table], order, |_, name, value| {
-        sum = sum.wrapping_add(seal_of(value).into());
+    let committed = Sums::read(image)?;
+    let mut found = Sums::default();
+    image.for_each(&[tables::of(kind)], order, |_, name, value| {
+        found.replace(kind, None, Some(seal_of(value)));
         visit(name, value)
     })?;
-    if expected.is_some_and(|sums| sums.0[kind as usize] != sum) {
-        let cause = format!("some of its {} are not as they were last written", table.name);
-        return Err(Error::Damaged(cause).into());
-    }
-    Ok(sum)
+    found.confirm(kind, committed)?;
+    Ok(found.0[kind as usize])
 }
