@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
 use kreplica_dump::{Escaped, PrincipalName};
@@ -47,7 +47,7 @@ impl Database {
     pub fn switches(&self, store: &Store) -> Switches {
         let read = |config: &KdcConfig<'_>| {
             let is_this_store =
-                resolved(&config.database_name()?) == resolved(store.database_name());
+                kreplica_store::is_same_store(&config.database_name()?, store.database_name());
             Ok(Switches {
                 disable_lockout: is_this_store && config.module_flag("disable_lockout")?,
                 disable_last_success: is_this_store
@@ -60,10 +60,6 @@ impl Database {
     pub fn with_config<T>(&self, read: impl FnOnce(&KdcConfig<'_>) -> Result<T>) -> Result<T> {
         read(&KdcConfig::of(&Context::new(self.realm.as_deref())?)?)
     }
-}
-
-fn resolved(name: &Path) -> PathBuf {
-    kreplica_store::canonical_name(name).unwrap_or_else(|_| name.into())
 }
 
 /// A name from the command line. Without a realm, it is in the realm of the store's master key.

@@ -20,6 +20,12 @@ pub fn canonical_name(database_name: &Path) -> io::Result<PathBuf> {
     }
 }
 
+/// Whether two `database_name`s lead to one store.
+pub fn is_same_store(first: &Path, second: &Path) -> bool {
+    let resolved = |name: &Path| canonical_name(name).unwrap_or_else(|_| name.into());
+    resolved(first) == resolved(second)
+}
+
 pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut path = path.as_os_str().to_owned();
     path.push(suffix);

@@ -4,7 +4,7 @@
 use kreplica_dump::{Format, Record, TlData};
 
 /// Whether the policies of a format lack their lockout fields.
-pub(crate) fn is_short(format: Format) -> bool {
+pub fn is_short(format: Format) -> bool {
     matches!(format, Format::B7 | Format::R13 | Format::Iprop)
 }
 

@@ -14,6 +14,16 @@ fn configure(host: &Host, others: &[&Host], upstream: Option<&Host>) {
     std::fs::write(host.path("serve.conf"), text).unwrap();
 }
 
+/// The second is set to follow the first. The third has no settings yet.
+fn primary_replica_and_spare(lab: &Lab) -> [Host; 3] {
+    let first = host_with_sample(lab, "first");
+    let second = lab.host("second");
+    let third = lab.host("third");
+    configure(&first, &[&second, &third], None);
+    configure(&second, &[&first, &third], Some(&first));
+    [first, second, third]
+}
+
 #[track_caller]
 fn wait_for_codes(host: &Host, codes: &[&str]) {
     wait_for(&format!("{codes:?} on {}", host.name), || {
@@ -33,11 +43,7 @@ fn upstream_of(host: &Host) -> String {
 #[test]
 fn one_daemon_goes_from_replica_to_primary_and_back_and_to_another_upstream() {
     let lab = lab();
-    let first = host_with_sample(&lab, "first");
-    let second = lab.host("second");
-    let third = lab.host("third");
-    configure(&first, &[&second, &third], None);
-    configure(&second, &[&first, &third], Some(&first));
+    let [first, second, third] = primary_replica_and_spare(&lab);
     configure(&third, &[&first, &second], Some(&second));
     let mut daemons = [&first, &second, &third].map(|host| host.serve("--config serve.conf"));
     third.catch_up_with(&first);
@@ -173,11 +179,7 @@ fn changes_are_reported_even_if_the_promoted_host_had_forgotten_its_position() {
 #[test]
 fn a_demoted_daemon_follows_the_host_that_its_file_names_now() {
     let lab = lab();
-    let first = host_with_sample(&lab, "first");
-    let second = lab.host("second");
-    let third = lab.host("third");
-    configure(&first, &[&second, &third], None);
-    configure(&second, &[&first, &third], Some(&first));
+    let [first, second, third] = primary_replica_and_spare(&lab);
     configure(&third, &[&first, &second], Some(&first));
     let daemons = [&first, &second, &third].map(|host| host.serve("--config serve.conf"));
     second.catch_up_with(&first);

@@ -26,7 +26,7 @@ impl Now {
         self.steady.saturating_duration_since(moment)
     }
 
-    pub(super) fn since_wall(self, time: Timestamp) -> Duration {
+    pub fn since_wall(self, time: Timestamp) -> Duration {
         Duration::from_secs(self.wall.0.saturating_sub(time.0).into())
     }
 }

@@ -98,7 +98,7 @@ impl Ledger {
             host.verification.take_if(|last| last.differing > 0);
         });
         tracing::info!("full resync done: {report}");
-        if matches!(format, Format::Iprop | Format::R13 | Format::B7) {
+        if kreplica_store::is_short_format(format) {
             tracing::warn!(
                 "the upstream sent the {format} format, which has no lockout policy fields: each \
                  policy keeps those that it had here, and a new one locks nobody"

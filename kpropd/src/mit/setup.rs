@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use kreplica_krb5::{Context, KdcConfig};
-use kreplica_store::canonical_name;
+use kreplica_store::is_same_store;
 
 use super::{kadmind, settings};
 use crate::health::{OtherDatabase, Setup};
@@ -23,8 +23,7 @@ pub(crate) fn examine(database_name: &Path, realm: Option<&str>) -> Setup {
 }
 
 fn is_about(config: &KdcConfig<'_>, database_name: &Path) -> bool {
-    let resolved = |name: &Path| canonical_name(name).unwrap_or_else(|_| name.into());
-    config.database_name().is_ok_and(|name| resolved(&name) == resolved(database_name))
+    config.database_name().is_ok_and(|name| is_same_store(&name, database_name))
 }
 
 /// The database that MIT's programs use in the store's place, if it exists.

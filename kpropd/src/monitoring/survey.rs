@@ -110,7 +110,7 @@ fn replica(
         last_contact: Timestamp(entry.last_contact),
         poll_interval: Duration::from_secs(entry.poll_seconds.into()),
         lag_updates: history.head.serial.0.saturating_sub(position.serial.0),
-        lag: Duration::from_secs(now.wall.0.saturating_sub(waits_since.0).into()),
+        lag: now.since_wall(waits_since),
         reports: entry.alerts.clone(),
     })
 }
