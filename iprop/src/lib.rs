@@ -19,4 +19,4 @@ pub mod shared_lockout;
 pub use backoff::Backoff;
 pub use malformed::Malformed;
 pub use model::{Change, History, Kind, LocalState, Name, Replicated, ResyncReason, Update};
-pub use model::{merge_into, proto};
+pub use model::{Time, When, merge_into, proto};

@@ -7,9 +7,11 @@ mod name;
 pub mod proto;
 mod replicated;
 mod update;
+mod when;
 
 pub use history::{History, ResyncReason};
 pub use local::LocalState;
 pub use name::{Kind, Name};
 pub use replicated::{Replicated, merge_into};
 pub use update::{Change, Update};
+pub use when::{Time, When};
