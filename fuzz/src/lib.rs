@@ -65,6 +65,7 @@ pub fn check_update(update: &MitUpdate) {
 fn check_passing_on(cause: &MitUpdate, principal: Option<Principal>) {
     // `describe` takes only the name from the change.
     let update = Update {
+        origin: None,
         position: cause.position,
         change: Change::Delete(Name::Principal(cause.name.clone())),
         ends_commit: true,

@@ -18,5 +18,5 @@ pub mod shared_lockout;
 
 pub use backoff::Backoff;
 pub use malformed::Malformed;
+pub use model::{Act, Origin, Time, When, merge_into, proto};
 pub use model::{Change, History, Kind, LocalState, Name, Replicated, ResyncReason, Update};
-pub use model::{Time, When, merge_into, proto};

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use kreplica_dump::{Escaped, Record};
-use kreplica_iprop::{Kind, Name};
+use kreplica_iprop::{Act, Kind, Name};
 use kreplica_krb5::{Context, KdcConfig};
 use kreplica_lockout::Switches;
 use kreplica_store::{Author, Order, Overwrite, Store};
@@ -83,7 +83,9 @@ impl Session {
                 return Err(Failure::new(libc::EEXIST, message));
             }
             Purpose::Use if is_temporary => return Err(no_temporary()),
-            Purpose::Use => drop(session.store()?),
+            // On a host with no daemon and no changes, nothing else drops old keys. If this fails, the
+            // next commit reports why.
+            Purpose::Use => drop(session.store()?.expire_some()),
             Purpose::Create | Purpose::Destroy => {}
         }
         context.mark_database_open()?;
@@ -140,6 +142,9 @@ impl Session {
         let name = Name::of(record);
         let mut transaction = store.begin(Author::Local)?;
         transaction.check_author()?;
+        if mask & KADM5_LOAD != 0 {
+            transaction.set_act(Act::Load);
+        }
         let old = transaction.get(&name)?;
         let announce =
             if old.is_some() { Store::announce_clearing } else { Store::announce_creation };

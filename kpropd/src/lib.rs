@@ -9,7 +9,7 @@
 //! | Wiring, and the commands that look at a whole host | `daemon`, `doctor` |
 //! | Status and metrics | `monitoring` |
 //! | The links | `verify`, `native`, `mit` |
-//! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `commits` |
+//! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `commits`, `expiry` |
 //! | What the parts report to, and run on | `ledger`, `health`, `control`, `tasks`, `access`, `config` |
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
@@ -22,6 +22,7 @@ mod config;
 mod control;
 mod daemon;
 pub mod doctor;
+mod expiry;
 pub mod failover;
 mod folder;
 mod health;
@@ -44,5 +45,5 @@ pub use config::{
 };
 pub use daemon::{Daemon, Settings};
 pub use monitoring::status;
-pub use realm_keys::missing as missing_realm_keys;
+pub use realm_keys::{master_key as master_key_name, missing as missing_realm_keys};
 pub use text::read_lines;

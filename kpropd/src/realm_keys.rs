@@ -44,7 +44,7 @@ pub(crate) fn krbtgt(realm: &[u8]) -> PrincipalName {
 }
 
 /// The name is `master_key_name` in `kdc.conf`, if this host has that setting.
-pub(crate) fn master_key(realm: &[u8]) -> PrincipalName {
+pub fn master_key(realm: &[u8]) -> PrincipalName {
     let configured = || {
         let context = Context::new(Some(str::from_utf8(realm).ok()?)).ok()?;
         KdcConfig::of(&context).ok()?.realm_text("master_key_name").ok()?

@@ -3,8 +3,7 @@
 use kreplica_dump::{Position, Serial};
 use kreplica_iprop::{ResyncReason, Update, proto};
 
-use crate::log::{decode, missing_entry};
-use crate::tables::LOG;
+use crate::log::{self, missing_entry};
 use crate::{Error, Result, Snapshot};
 
 /// What the log has for a replica at some position.
@@ -43,6 +42,6 @@ impl Snapshot {
     }
 
     fn entry(&self, serial: Serial) -> Result<Option<(proto::Update, u64)>> {
-        self.image().get(&LOG, &serial.0.to_be_bytes(), decode)
+        log::read(self.image(), serial)
     }
 }

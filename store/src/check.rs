@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 
 use kreplica_iprop::Kind;
 
+use crate::history::index::BlockNumber;
+use crate::history::span::Span;
 use crate::lmdb::Order;
 use crate::row::seal_of;
 use crate::sums::Sums;
-use crate::tables::{self, LOG, SCHEMA};
+use crate::tables::{self, HISTORY, HISTORY_INDEX, LOG, SCHEMA};
 use crate::{Author, Error, Result, Snapshot, Store, file_path};
 
 impl Snapshot {
@@ -18,8 +20,11 @@ impl Snapshot {
         let history = self.state().history;
         let mut serial = history.floor.serial.0;
         let broken_log = || Error::damaged("its log does not end at its position");
+        let span = Span::read(self.image(), history.head)?;
+        let mut number = span.first;
+        let broken_history = || Error::damaged("its history has a gap");
         let mut found = Sums::default();
-        self.image().for_each(&SCHEMA, Order::Ascending, |table, key, value| {
+        self.image().for_each(SCHEMA, Order::Ascending, |table, key, value| {
             let is_of_table = |&kind: &Kind| tables::of(kind).index == table.index;
             if let Some(kind) = Kind::ALL.into_iter().find(is_of_table) {
                 found.replace(kind, None, Some(seal_of(value)));
@@ -30,8 +35,18 @@ impl Snapshot {
                     return Err(broken_log());
                 }
             }
+            if table.index == HISTORY.index {
+                if key != number.key() {
+                    return Err(broken_history());
+                }
+                number = number.next();
+            }
             Ok(())
         })?;
+        let blocks = BlockNumber::of(span.end).0 - BlockNumber::of(span.first).0;
+        if number != span.end || blocks != self.image().count(&HISTORY_INDEX) {
+            return Err(broken_history());
+        }
         if serial != history.head.serial.0 {
             return Err(broken_log());
         }

@@ -3,7 +3,9 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use kreplica_iprop::Malformed;
+use kreplica_iprop::{Malformed, Name, When};
+
+use crate::date::Date;
 
 /// The result of a store operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -98,6 +100,27 @@ pub enum Error {
     NameTooLong { start: String, length: usize },
     #[error("loading {file} would remove {what}; was it cut short, or is it another realm's?")]
     WouldRemove { file: String, what: String },
+    #[error(
+        "the store's history has format version {0}, which is newer than this kreplica; upgrade kreplica"
+    )]
+    NewerHistory(u32),
+    #[error(
+        "{when} is no longer retained; the oldest moment in this host's history is {oldest}. \
+         Another host, or a backup, may reach further back"
+    )]
+    NotRetained { when: When, oldest: Date },
+    #[error("this store has not reached {when}; it is at {head}")]
+    NotReached { when: When, head: Date },
+    #[error(
+        "this host's history does not have {name} as it was before {date}, because it was damaged \
+         or a program of kreplica 0.1.0 changed it; another host's history, or a backup, may have it"
+    )]
+    NotRecorded { name: Name, date: Date },
+    #[error(
+        "a program of kreplica 0.1.0, which keeps no history, keeps changing the store; restart \
+         kadmind and the daemon"
+    )]
+    HistoryOutrun,
     #[error("{0}")]
     Unfit(Malformed),
     #[error(transparent)]

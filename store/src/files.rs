@@ -27,7 +27,7 @@ impl Files {
         if path.metadata().is_ok_and(|file| file.len() == 0) && counters_path.exists() {
             return Err(Error::damaged("its file is empty"));
         }
-        let database = Arc::new(Database::open(&path, &SCHEMA, if_absent)?);
+        let database = Arc::new(Database::open(&path, SCHEMA, if_absent)?);
         let reader = database.read()?;
         check_format(&reader.image, &META, FORMAT_VERSION, &path)?;
         let id = State::read(&reader.image)?.id;

@@ -1,7 +1,7 @@
 //! The local state of principals that a replica lacks for the moment.
 //!
 //! A resync from an older dump removes the newer principals, and updates then bring them back. A
-//! damaged store is replaced with an empty one. Neither may unlock an account, so its local state
+//! damaged store is replaced with an empty one. A deletion is undone. None of these may unlock an account, so its local state
 //! waits here, in the `meta` table, until the principal returns.
 //!
 //! A new principal of the same name must start clean. The keys tell the two apart: they are
@@ -13,7 +13,7 @@ use prost::Message;
 
 use crate::lmdb::{Image, Order, Place, Writer};
 use crate::row::{counter_words, counters, seal, without_seal};
-use crate::tables::META;
+use crate::tables::{META, PRINCIPALS};
 use crate::{Error, Result};
 
 const PREFIX: &[u8] = b"kept/";
@@ -40,6 +40,8 @@ pub(crate) struct Kept {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Source {
     Updates,
+    /// Updates that bring deleted principals back, perhaps with earlier keys.
+    Undo,
     /// A dump that may be older than the store.
     Dump,
     /// A dump that is known to be newer, so that what it lacks has been deleted.
@@ -59,6 +61,9 @@ struct Stored {
     /// salvaged state, which goes to whichever principal has the name.
     #[prost(message, repeated, tag = "4")]
     keys: Vec<Keys>,
+    /// Whether the principal is known to have been deleted, so that only an undo brings it back.
+    #[prost(bool, tag = "5")]
+    is_deleted: bool,
 }
 
 /// What tells a principal from a later one of the same name.
@@ -85,11 +90,12 @@ impl Kept {
         let mut local = LocalState::default();
         local.assign(&Record::Principal(principal));
         let has_nothing = local.counters.fail_auth_count == 0 && local.tagged.is_empty();
-        if has_nothing || self.source == Source::NewerDump {
+        if has_nothing {
             return Ok(());
         }
         let keys = earlier_keys_and(keys, writer, &key)?;
-        self.put(writer, &key, Stored { keys, ..Stored::of(&local) })
+        let is_deleted = self.source == Source::NewerDump;
+        self.put(writer, &key, Stored { keys, is_deleted, ..Stored::of(&local) })
     }
 
     /// Notes the keys of a principal with failures, if `new` replaces them. An older dump may be
@@ -134,7 +140,9 @@ impl Kept {
             let key = holder.key();
             let Some(stored) = writer.get(&META, &key)?.map(decode).transpose()? else { continue };
             let Ok(words) = stored.counters.as_slice().try_into() else { continue };
-            if self.is_same_principal(&stored.keys, arriving) {
+            let is_undeleted =
+                self.source == Source::Undo && writer.get(&PRINCIPALS, name)?.is_none();
+            if is_undeleted || self.is_same_principal(&stored, arriving) {
                 writer.delete(&META, &key)?;
                 found =
                     Some(LocalState { counters: counters(words), tagged: stored.tagged.into() });
@@ -143,11 +151,13 @@ impl Kept {
         Ok(found)
     }
 
-    fn is_same_principal(&self, kept: &[Keys], arriving: &Replicated) -> bool {
-        let Some(last) = kept.last() else { return true };
+    fn is_same_principal(&self, kept: &Stored, arriving: &Replicated) -> bool {
+        let Some(last) = kept.keys.last() else { return true };
         // Updates bring each set of keys in turn. A dump may come after a change of password.
+        let may_be_later =
+            matches!(self.source, Source::Dump | Source::NewerDump) && !kept.is_deleted;
         Keys::in_record(arriving).is_some_and(|keys| {
-            kept.contains(&keys) || (self.source != Source::Updates && keys.version > last.version)
+            kept.keys.contains(&keys) || (may_be_later && keys.version > last.version)
         })
     }
 
@@ -175,7 +185,7 @@ impl Stored {
             since: Timestamp::now().0,
             counters: counter_words(local.counters).into(),
             tagged: local.tagged.to_vec(),
-            keys: Vec::new(),
+            ..Self::default()
         }
     }
 }

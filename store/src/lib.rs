@@ -7,11 +7,12 @@
 //! The modules form layers. Several add methods to [`Store`], [`Snapshot`] or [`Transaction`], and
 //! none calls a method that a layer above it adds. From the bottom up:
 //!
-//! 1. `error`, `paths`, `side_file` and `lmdb`: files, whatever they hold.
-//! 2. `row`, `tables`, `role`, `state`, `sums`, `kept`, `log`, `counters` and `files`: what a
-//!    store's files hold.
-//! 3. `store`, and then `snapshot`, `transaction` and `watch`: an open store.
-//! 4. `open`, `backlog`, `load`, `role_change`, `check` and `account`: the basic operations.
+//! 1. `date`, `error`, `paths`, `side_file` and `lmdb`: files, whatever they hold.
+//! 2. `row`, `tables`, `role`, `state`, `sums`, `kept`, `log`, `history`, `counters` and `files`:
+//!    what a store's files hold.
+//! 3. `store`, and then `snapshot`, `transaction`, `timeline` and `watch`: an open store.
+//! 4. `open`, `backlog`, `load`, `past`, `expiry`, `role_change`, `check` and `account`: the basic
+//!    operations.
 //! 5. `verify`; `salvage` and then `rebuild`; `shared_lockout` and then `lockout`.
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
@@ -20,14 +21,19 @@ mod account;
 mod backlog;
 mod check;
 mod counters;
+mod date;
 mod error;
+mod expiry;
 mod files;
+mod history;
 mod kept;
 mod lmdb;
 mod load;
 mod lockout;
 mod log;
 mod open;
+mod origin;
+mod past;
 mod paths;
 mod rebuild;
 mod role;
@@ -44,13 +50,17 @@ mod sums;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod transaction;
 mod verify;
 mod watch;
 
 pub use backlog::Backlog;
 pub use check::{request_check, take_check_request};
+pub use date::Date;
 pub use error::{Error, Result};
+pub use history::entry::{Before, Entry, EntryNumber, Replacement};
+pub use history::span::Retention;
 pub use lmdb::{Order, exit_on_fault};
 pub use load::{Extent, Guard, LoadOptions, LoadReport};
 pub use lockout::Reach;
@@ -64,5 +74,6 @@ pub use snapshot::Snapshot;
 pub use state::State;
 pub use store::Store;
 pub use tables::MAX_NAME_BYTES;
+pub use timeline::{Changes, Moment, Timeline};
 pub use transaction::{Author, Outcome, Overwrite, Transaction};
 pub use watch::Watch;

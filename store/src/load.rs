@@ -5,12 +5,13 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::Duration;
 
 use kreplica_dump::{Escaped, Format, PolicyName, Reader, Record};
-use kreplica_iprop::{Kind, LocalState, Name, Replicated};
+use kreplica_iprop::{Act, Kind, LocalState, Name, Origin, Replicated};
 
 use crate::kept::Source;
 use crate::lmdb::{Image, Order, Place};
@@ -98,6 +99,10 @@ impl Transaction<'_> {
         }
         if self.kept.source == Source::Updates {
             self.kept.source = Source::Dump;
+        }
+        match self.log.origin {
+            Some(_) => self.set_act(Act::Load),
+            None => self.log.origin = Some(Arc::new(Origin::of_daemon(Act::Resync))),
         }
         let keeps_rules = self.author == Author::Upstream && short_formats::is_short(format);
         // Even the primary's own dump would overwrite a replica's counters.

@@ -1,11 +1,12 @@
 //! The update log: entries keyed by serial, with no gaps from the floor to the head.
 
-use kreplica_dump::{Position, Serial};
-use kreplica_iprop::{Change, History, Update, proto};
-use prost::Message;
+use std::sync::Arc;
 
-use crate::lmdb::{Place, Writer};
-use crate::row::{seal, without_seal};
+use kreplica_dump::{Position, Serial};
+use kreplica_iprop::{Act, Change, History, Origin, Time, Update, proto};
+
+use crate::lmdb::{Image, Place, Writer};
+use crate::row::{message, sealed};
 use crate::tables::LOG;
 use crate::{Error, Result, State};
 
@@ -16,6 +17,9 @@ pub(crate) struct LogWriter {
     /// The latest entry. It is held back until it is known whether it is the transaction's last.
     pending: Option<Update>,
     written: u64,
+    undo_bytes: u64,
+    /// How this transaction's own changes come about. `None` if they are an upstream's.
+    pub origin: Option<Arc<Origin>>,
     /// The stock primary's update that is being applied.
     pub mit_position: Option<Position>,
     /// Set when the log cannot hold this transaction, and so starts again after it.
@@ -23,11 +27,13 @@ pub(crate) struct LogWriter {
 }
 
 impl LogWriter {
-    pub fn new() -> Self {
+    pub fn new(origin: Option<Origin>) -> Self {
         Self {
             time: Position::now(Serial(0)),
             pending: None,
             written: 0,
+            undo_bytes: 0,
+            origin: origin.map(Arc::new),
             mit_position: None,
             restart: None,
         }
@@ -59,8 +65,9 @@ impl LogWriter {
         if let Some(update) = self.pending.take() {
             self.append(writer, state, &update)?;
         }
+        let fits = self.written <= state.log_limit || is_undo(self.origin.as_ref());
         match state.history.head.serial.0.checked_add(1) {
-            Some(serial) if self.written <= state.log_limit && state.has_data() => {
+            Some(serial) if fits && state.has_data() => {
                 let position = Position { serial: Serial(serial), ..self.time };
                 self.pending = Some(Update {
                     position,
@@ -68,6 +75,7 @@ impl LogWriter {
                     ends_commit: false,
                     removes_value,
                     mit_position: self.mit_position,
+                    origin: self.origin.clone(),
                 });
             }
             _ => self.restart(state),
@@ -88,40 +96,105 @@ impl LogWriter {
             return Err(Error::OutOfSequence { got, head });
         }
         let key = got.to_be_bytes();
-        let mut value = proto::Update::from(update).encode_to_vec();
-        seal(&key, &mut value);
+        let value = sealed(&key, &proto::Update::from(update));
         writer.put(&LOG, &key, &value, Place::Last)?;
         self.written += value.len() as u64;
+        if is_undo(update.origin.as_ref()) {
+            self.undo_bytes += value.len() as u64;
+        }
         state.log_bytes += value.len() as u64;
         state.history.head = update.position;
         Ok(())
     }
 
-    /// Ends the transaction's entries, and drops the oldest ones if the log is past its limit.
-    pub fn finish(mut self, writer: &mut Writer, state: &mut State) -> Result<()> {
+    /// The position of the change that was last logged, or else of the whole transaction.
+    pub fn position(&self, state: &State) -> Position {
+        let pending = self.pending.as_ref().map(|update| update.position);
+        self.restart.or(pending).unwrap_or(state.history.head)
+    }
+
+    /// Ends the transaction's entries, and gives the size of those that are part of an undo.
+    pub fn finish(mut self, writer: &mut Writer, state: &mut State) -> Result<u64> {
         if let Some(position) = self.restart {
             state.history = History { floor: position, head: position };
             state.log_bytes = 0;
-            return writer.clear(&LOG);
+            return writer.clear(&LOG).map(|()| 0);
         }
         if let Some(update) = self.pending.take() {
             self.append(writer, state, &Update { ends_commit: true, ..update })?;
         }
-        while state.log_bytes > state.log_limit && state.history.floor != state.history.head {
-            let oldest = state.history.floor.serial.0.wrapping_add(1).to_be_bytes();
-            let (entry, size) = decode(writer.get(&LOG, &oldest)?.ok_or_else(missing_entry)?)?;
-            writer.delete(&LOG, &oldest)?;
-            state.log_bytes = state.log_bytes.saturating_sub(size);
-            state.history.floor = entry.position.ok_or_else(missing_entry)?.into();
-        }
-        Ok(())
+        Ok(self.undo_bytes)
     }
 }
 
-/// An entry and its size.
-pub(crate) fn decode(sealed: &[u8]) -> Result<(proto::Update, u64)> {
-    let entry = proto::Update::decode(without_seal(sealed)).map_err(Error::damaged)?;
-    Ok((entry, sealed.len() as u64))
+/// What the log may hold.
+#[derive(Clone, Copy)]
+pub(crate) struct Bounds {
+    /// Room beyond the log's limit.
+    pub extra_bytes: u64,
+    /// Entries from before this time have expired.
+    pub oldest: Time,
+    /// The most expired entries that one commit drops.
+    pub most_expired: u64,
+}
+
+impl Bounds {
+    /// Whether the log has an entry that should be dropped.
+    pub fn is_passed(self, image: &Image, state: &State) -> Result<bool> {
+        if state.history.floor == state.history.head {
+            return Ok(false);
+        }
+        let (entry, _) = read(image, first_serial(state))?.ok_or_else(missing_entry)?;
+        Ok(self.is_too_large(state) || self.has_expired(position_of(&entry)?))
+    }
+
+    /// Drops the oldest entries while the log is past these bounds.
+    pub fn trim(self, writer: &mut Writer, state: &mut State) -> Result<()> {
+        let mut dropped = 0;
+        while state.history.floor != state.history.head {
+            let key = first_serial(state).0.to_be_bytes();
+            let (entry, size) = decode(writer.get(&LOG, &key)?.ok_or_else(missing_entry)?)?;
+            let position = position_of(&entry)?;
+            let is_due = dropped < self.most_expired && self.has_expired(position);
+            if !is_due && !self.is_too_large(state) {
+                break;
+            }
+            writer.delete(&LOG, &key)?;
+            state.log_bytes = state.log_bytes.saturating_sub(size);
+            state.history.floor = position;
+            dropped += 1;
+        }
+        Ok(())
+    }
+
+    fn is_too_large(self, state: &State) -> bool {
+        state.log_bytes > state.log_limit.saturating_add(self.extra_bytes)
+    }
+
+    fn has_expired(self, position: Position) -> bool {
+        Time::of(position) < self.oldest
+    }
+}
+
+fn first_serial(state: &State) -> Serial {
+    Serial(state.history.floor.serial.0.wrapping_add(1))
+}
+
+fn position_of(entry: &proto::Update) -> Result<Position> {
+    entry.position.map(Into::into).ok_or_else(missing_entry)
+}
+
+fn is_undo(origin: Option<&Arc<Origin>>) -> bool {
+    origin.is_some_and(|origin| origin.act == Act::Undo)
+}
+
+/// The entry with a serial and its size, if the log has it.
+pub(crate) fn read(image: &Image, serial: Serial) -> Result<Option<(proto::Update, u64)>> {
+    image.get(&LOG, &serial.0.to_be_bytes(), decode)
+}
+
+fn decode(sealed: &[u8]) -> Result<(proto::Update, u64)> {
+    Ok((message(sealed)?, sealed.len() as u64))
 }
 
 pub(crate) fn missing_entry() -> Error {

@@ -133,6 +133,7 @@ fn fresh_state(old: Option<(State, Certainty)>) -> Result<State> {
 }
 
 fn keep_local_state(mut transaction: Transaction<'_>, mut salvage: Salvage) -> Result<()> {
+    transaction.set_retention(salvage.retention.unwrap_or_default())?;
     let Transaction { writer, kept, .. } = &mut transaction;
     for (key, value) in &salvage.kept {
         writer.put(&META, key, value, Place::Anywhere)?;

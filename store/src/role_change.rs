@@ -38,10 +38,11 @@ impl Store {
     /// The store need not be a replica yet. [`Transaction::follow_mit`] makes it one together with
     /// the data, so that a transfer which fails leaves it writable.
     pub fn begin_from_mit(&self) -> Result<Transaction<'_>> {
-        let transaction = match self.begin(Author::Upstream) {
+        let mut transaction = match self.begin(Author::Upstream) {
             Err(Error::NotReplica) => self.begin(Author::Local)?,
             begun => begun?,
         };
+        transaction.log.origin = None;
         match transaction.state.role {
             Role::Primary => Err(Error::Primary),
             Role::Standalone | Role::Replica { .. } | Role::Demoted => Ok(transaction),

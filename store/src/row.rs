@@ -2,6 +2,7 @@
 //! checksum.
 
 use kreplica_dump::{Counters, Escaped, Timestamp};
+use prost::Message;
 
 use crate::{Error, Result};
 
@@ -62,6 +63,20 @@ pub(crate) fn counter_words(counters: Counters) -> [u32; 3] {
 /// Appends a checksum of key and value. LMDB has none, and a flipped bit must not replicate.
 pub(crate) fn seal(key: &[u8], value: &mut Vec<u8>) {
     value.extend_from_slice(&checksum(key, value).to_le_bytes());
+}
+
+/// A message as it is stored under `key`.
+pub(crate) fn sealed(key: &[u8], message: &impl Message) -> Vec<u8> {
+    let mut value = Vec::with_capacity(message.encoded_len() + 4);
+    // Encoding fails only for want of room, and a vector grows.
+    let _ = message.encode(&mut value);
+    seal(key, &mut value);
+    value
+}
+
+/// The message in a stored value.
+pub(crate) fn message<M: Message + Default>(sealed: &[u8]) -> Result<M> {
+    M::decode(without_seal(sealed)).map_err(Error::damaged)
 }
 
 pub(crate) fn is_sealed(key: &[u8], sealed: &[u8]) -> bool {

@@ -16,7 +16,7 @@ use crate::lmdb::{Certainty, Remains};
 use crate::row::{Row, is_sealed, seal_of};
 use crate::sums::Sums;
 use crate::tables::{self, SCHEMA};
-use crate::{Error, Result, State, Store, file_path, kept};
+use crate::{Error, Result, Retention, State, Store, file_path, kept};
 
 /// What is left of a store.
 pub struct Salvage {
@@ -28,6 +28,8 @@ pub struct Salvage {
     cells: SalvagedCells,
     /// The newest role, position and settings that were found.
     pub(crate) state: Option<(State, Certainty)>,
+    /// How much history it kept, if that was found.
+    pub(crate) retention: Option<Retention>,
     /// The entries of kept local state, as they are stored.
     pub(crate) kept: BTreeMap<Vec<u8>, Vec<u8>>,
 }
@@ -61,7 +63,7 @@ impl Salvage {
     /// meanwhile.
     pub(crate) fn search(database_name: &Path) -> Result<Self> {
         let path = file_path(database_name, "");
-        let remains = Remains::survey(File::open(&path).map_err(Error::file(&path))?, &SCHEMA)?;
+        let remains = Remains::survey(File::open(&path).map_err(Error::file(&path))?, SCHEMA)?;
         let counted = |image: &crate::lmdb::Image| {
             Kind::ALL.into_iter().map(|kind| image.count(tables::of(kind))).sum()
         };
@@ -76,6 +78,7 @@ impl Salvage {
                 .as_ref()
                 .and_then(|image| State::read(image).ok())
                 .map(|state| (state, Certainty::Current)),
+            retention: None,
             kept: BTreeMap::new(),
         };
         let mut states = Vec::new();
@@ -87,6 +90,8 @@ impl Salvage {
                 && let Ok(state) = State::decode(value)
             {
                 states.push((state, certainty));
+            } else if let Some(retention) = Retention::salvage(key, value) {
+                salvage.retention = Some(retention);
             } else if let Some(record) = decode(key, value) {
                 salvage.add(&record, value, certainty);
             } else if kept::is_key(key) && certainty == Certainty::Current {

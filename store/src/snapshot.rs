@@ -128,21 +128,14 @@ impl Snapshot {
         patterns: &Patterns,
         order: Order,
     ) -> Result<(W, Losses)> {
-        let mut writer = Writer::new(output, Header { format, position: self.state.history.head });
-        let part = if format.is_iprop() { Part::Replicated } else { Part::Whole };
-        let mut write = |record: &Record| match record {
-            Record::Principal(principal) if !patterns.matches(&principal.name) => Ok(()),
-            _ => writer.write(record).map_err(Error::Output),
-        };
-        self.walk(Kind::Principal, order, part, &mut write)?;
-        if patterns.is_empty() {
-            self.walk(Kind::Policy, Order::Ascending, part, &mut write)?;
-        }
-        let losses = writer.losses().clone();
-        Ok((writer.finish().map_err(Error::Output)?, losses))
+        let header = Header { format, position: self.state.history.head };
+        write_dump(output, header, patterns, |kind, part, write| match kind {
+            Kind::Principal => self.walk(kind, order, part, write),
+            Kind::Policy => self.walk(kind, Order::Ascending, part, write),
+        })
     }
 
-    fn walk<E: From<Error>>(
+    pub(crate) fn walk<E: From<Error>>(
         &self,
         kind: Kind,
         order: Order,
@@ -184,9 +177,30 @@ impl Snapshot {
 }
 
 #[derive(Clone, Copy)]
-enum Part {
+pub(crate) enum Part {
     Whole,
     Replicated,
+}
+
+/// Writes a dump of the records that `walk` lends for each kind.
+pub(crate) fn write_dump<W: Write>(
+    output: W,
+    header: Header,
+    patterns: &Patterns,
+    walk: impl Fn(Kind, Part, &mut dyn FnMut(&Record) -> Result<()>) -> Result<()>,
+) -> Result<(W, Losses)> {
+    let mut writer = Writer::new(output, header);
+    let part = if header.format.is_iprop() { Part::Replicated } else { Part::Whole };
+    let mut write = |record: &Record| match record {
+        Record::Principal(principal) if !patterns.matches(&principal.name) => Ok(()),
+        _ => writer.write(record).map_err(Error::Output),
+    };
+    walk(Kind::Principal, part, &mut write)?;
+    if patterns.is_empty() {
+        walk(Kind::Policy, part, &mut write)?;
+    }
+    let losses = writer.losses().clone();
+    Ok((writer.finish().map_err(Error::Output)?, losses))
 }
 
 /// The realm of the master key principal.

@@ -39,7 +39,20 @@ pub(crate) static LOG: Table = Table {
     is_sound: is_sealed,
     describe: |key| format!("log entry {}", key.try_into().map_or(0, u32::from_be_bytes)),
 };
-pub(crate) static SCHEMA: Schema = [&META, &PRINCIPALS, &POLICIES, &LOG];
+pub(crate) static HISTORY: Table = Table {
+    name: "history",
+    index: 4,
+    is_sound: is_sealed,
+    describe: |key| format!("history entry {}", key.try_into().map_or(0, u64::from_be_bytes)),
+};
+pub(crate) static HISTORY_INDEX: Table = Table {
+    name: "history-index",
+    index: 5,
+    is_sound: is_sealed,
+    describe: |key| format!("history index block {}", key.try_into().map_or(0, u64::from_be_bytes)),
+};
+pub(crate) static SCHEMA: &Schema =
+    &[&META, &PRINCIPALS, &POLICIES, &LOG, &HISTORY, &HISTORY_INDEX];
 
 pub(crate) fn of(kind: Kind) -> &'static Table {
     match kind {

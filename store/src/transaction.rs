@@ -4,17 +4,20 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use kreplica_dump::{Counters, Escaped, Format, Position, Record};
-use kreplica_iprop::{Change, Kind, LocalState, Name, Replicated, Update};
+use kreplica_iprop::{Act, Change, Kind, LocalState, Name, Origin, Replicated, Time, Update};
 
 use crate::counters::Scan;
 use crate::files::Files;
+use crate::history::recorder::{Old, Recorder};
+use crate::history::retention;
+use crate::history::span::UndoRoom;
 use crate::kept::{Kept, Source};
 use crate::lmdb::{Place, Writer};
 use crate::log::LogWriter;
 use crate::row::{Row, RowHeader, seal_of};
 use crate::sums::Sums;
 use crate::tables::{self, META, POLICIES, PRINCIPALS};
-use crate::{Error, MAX_NAME_BYTES, Result, Role, State, Store};
+use crate::{Error, MAX_NAME_BYTES, Result, Retention, Role, State, Store, origin};
 
 /// Changes that commit together with their log entries, or not at all if it is dropped.
 ///
@@ -24,6 +27,7 @@ pub struct Transaction<'s> {
     pub(crate) files: Arc<Files>,
     pub(crate) state: State,
     pub(crate) log: LogWriter,
+    pub(crate) history: Recorder,
     /// The sums of the records' checksums. They are `None` while unknown, until a walk of all
     /// records has found them.
     pub(crate) sums: Option<Sums>,
@@ -104,7 +108,7 @@ impl Store {
 
 impl Transaction<'_> {
     pub(crate) fn begin(files: Arc<Files>, author: Author) -> Result<Self> {
-        let writer = Writer::begin(&files.database)?;
+        let mut writer = Writer::begin(&files.database)?;
         let state = State::read(&writer.base)?;
         if author == Author::Upstream && !matches!(state.role, Role::Replica { .. }) {
             return Err(Error::NotReplica);
@@ -112,11 +116,12 @@ impl Transaction<'_> {
         let sums = Sums::read(&writer.base)?;
         Ok(Self {
             kept: Kept::new(&writer.base)?,
+            history: Recorder::begin(&mut writer, &state)?,
             writer,
             files,
             original: (state.clone(), sums),
             state,
-            log: LogWriter::new(),
+            log: LogWriter::new((author == Author::Local).then(|| origin::here(Act::Edit))),
             sums,
             author,
             counters: Scan::default(),
@@ -162,16 +167,33 @@ impl Transaction<'_> {
     pub fn apply(&mut self, update: &Update) -> Result<()> {
         self.check_author()?;
         self.log.append(&mut self.writer, &mut self.state, update)?;
-        self.apply_unlogged(&update.change)
+        let origin = update.origin.as_deref();
+        let is_undo = origin.is_some_and(|origin| origin.act == Act::Undo);
+        self.kept.source = if is_undo { Source::Undo } else { Source::Updates };
+        self.apply_unlogged(&update.change, origin)?;
+        if update.ends_commit {
+            self.history.end_commit(&mut self.writer, update.position, origin)?;
+        }
+        Ok(())
     }
 
-    pub(crate) fn apply_unlogged(&mut self, change: &Change) -> Result<()> {
+    pub(crate) fn apply_unlogged(
+        &mut self,
+        change: &Change,
+        origin: Option<&Origin>,
+    ) -> Result<()> {
         match change {
-            Change::Put(record) => self
-                .write(record, &LocalState::default(), Overwrite::NOTHING, Place::Anywhere)
-                .map(drop),
-            Change::Delete(name) => self.remove(name).map(drop),
+            Change::Put(record) => {
+                self.write(record, &LocalState::default(), Overwrite::NOTHING, Place::Anywhere)?;
+            }
+            Change::Delete(name) => drop(self.remove(name)?),
         }
+        self.history.date(&mut self.writer, self.state.history.head, origin)
+    }
+
+    /// Says what kind of work this host's changes are, if they are not plain edits.
+    pub fn set_act(&mut self, act: Act) {
+        self.log.origin = Some(Arc::new(origin::here(act)));
     }
 
     /// Empties the log and takes the native upstream's position. Changes are not logged.
@@ -199,11 +221,40 @@ impl Transaction<'_> {
     /// Changes the size of the log. The oldest entries go at the commit.
     pub fn set_log_limit(&mut self, bytes: u64) {
         self.state.log_limit = bytes;
+        self.history.span.undo_room = UndoRoom::default();
+    }
+
+    /// How much history is kept.
+    pub fn retention(&self) -> Retention {
+        self.history.span.retention
+    }
+
+    /// Changes how much history is kept. No record may have been changed before this.
+    pub fn set_retention(&mut self, retention: Retention) -> Result<()> {
+        let span = &mut self.history.span;
+        let old = std::mem::replace(&mut span.retention, retention);
+        if retention.limit != old.limit {
+            span.largest_commit = 0;
+        }
+        if retention.keep.0 > 0 {
+            return Ok(());
+        }
+        retention::clear(span, &mut self.writer)?;
+        self.log.restart_at(self.state.history.head);
+        Ok(())
     }
 
     /// Makes the changes durable and visible, and gives the new state.
     pub fn commit(mut self) -> Result<State> {
-        self.log.finish(&mut self.writer, &mut self.state)?;
+        let origin = self.log.origin.clone();
+        let undo_bytes = self.log.finish(&mut self.writer, &mut self.state)?;
+        let now = Time::now();
+        if undo_bytes > 0 {
+            self.history.span.make_undo_room(undo_bytes, now);
+        }
+        self.history.span.log_bounds(now).trim(&mut self.writer, &mut self.state)?;
+        self.history.end_commit(&mut self.writer, self.state.history.head, origin.as_deref())?;
+        self.history.finish(&mut self.writer)?;
         let (original_state, original_sums) = self.original;
         if self.state != original_state {
             self.writer.put(&META, State::KEY, &self.state.encode(), Place::Anywhere)?;
@@ -297,6 +348,15 @@ impl Transaction<'_> {
                 });
             }
         };
+        if self.history.is_on() && outcome != Outcome::ChangedLocally {
+            let old = match &old {
+                Some(old) => {
+                    Old::Row(old, logins(&mut self.counters, &self.files, replicated.name(), old)?)
+                }
+                None => Old::Absent,
+            };
+            self.history.note(replicated.name(), old, false);
+        }
         let replaced = old.filter(|_| outcome == Outcome::Changed);
         let removes_value = replaced
             .as_ref()
@@ -338,6 +398,9 @@ impl Transaction<'_> {
                 if let Some(sums) = &mut self.sums {
                     sums.replace(kind, Some(seal_of(value)), None);
                 }
+                let row = Row::decode(name.as_bytes(), value)?;
+                let counters = logins(&mut self.counters, &self.files, name, &row)?;
+                self.history.note(name, Old::Row(&row, counters), true);
                 if self.author == Author::Upstream
                     && let Record::Principal(principal) = self.files.record(name, value)?
                 {
@@ -346,7 +409,10 @@ impl Transaction<'_> {
             }
             // An administrator may delete a record that fails its checksum. The deletion proves
             // the pages around it, and fails if the damage is to those.
-            Err(Error::Damaged(_)) if self.author == Author::Local => self.sums = None,
+            Err(Error::Damaged(_)) if self.author == Author::Local => {
+                self.sums = None;
+                self.history.note(name, Old::Unknown, true);
+            }
             Err(error) => return Err(error),
         }
         self.writer.delete(tables::of(kind), name.as_bytes())
@@ -355,7 +421,9 @@ impl Transaction<'_> {
     /// Every change to replicated data passes here, or through `apply`.
     fn log_change(&mut self, removes_value: bool, change: impl FnOnce() -> Change) -> Result<()> {
         self.check_author()?;
-        self.log.record(&mut self.writer, &mut self.state, removes_value, change)
+        self.log.record(&mut self.writer, &mut self.state, removes_value, change)?;
+        let position = self.log.position(&self.state);
+        self.history.date(&mut self.writer, position, self.log.origin.as_deref())
     }
 
     /// Fails if this transaction may change only local state.
@@ -365,6 +433,14 @@ impl Transaction<'_> {
             _ => Ok(()),
         }
     }
+}
+
+/// A stored record's counters. A policy has none.
+fn logins(scan: &mut Scan, files: &Files, name: &Name, row: &Row<'_>) -> Result<Counters> {
+    Ok(match name.kind() {
+        Kind::Principal => scan.get(&files.counters, name.as_bytes(), &row.header)?.counters,
+        Kind::Policy => Counters::default(),
+    })
 }
 
 /// A record's stored value, as a transaction sees it.

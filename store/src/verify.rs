@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use kreplica_dump::Position;
-use kreplica_iprop::{Change, Kind, Name};
+use kreplica_iprop::{Act, Change, Kind, Name, Origin};
 
 use crate::row::Row;
 use crate::{Author, Backlog, Error, Order, Result, Snapshot, Store, sums};
@@ -55,8 +55,12 @@ impl Store {
         let Some(replaced) = self.snapshot()?.names_changed_after(position)? else {
             return Ok(false);
         };
+        let origin = Origin::of_daemon(Act::Repair);
         for change in changes.iter().filter(|change| !replaced.contains(change.name())) {
-            transaction.apply_unlogged(change)?;
+            transaction.apply_unlogged(change, Some(&origin))?;
+        }
+        if !transaction.history.is_on() {
+            transaction.history.skip(&mut transaction.writer, transaction.state.history.head)?;
         }
         transaction.commit().map(|_| true)
     }

@@ -1,8 +1,9 @@
 use std::fmt;
+use std::sync::Arc;
 
 use kreplica_dump::{Position, Serial, Timestamp};
 
-use super::{Kind, Name, Replicated, proto};
+use super::{Kind, Name, Origin, Replicated, proto};
 use crate::Malformed;
 
 /// One entry of the log.
@@ -18,6 +19,8 @@ pub struct Update {
     pub removes_value: bool,
     /// Its position in a stock primary's log, if that is where it came from.
     pub mit_position: Option<Position>,
+    /// How it came about, if that is known.
+    pub origin: Option<Arc<Origin>>,
 }
 
 /// What an update does. Its effect does not depend on what was there before.
@@ -53,6 +56,7 @@ impl From<&Update> for proto::Update {
             ends_commit: update.ends_commit,
             removes_value: update.removes_value,
             mit_position: update.mit_position.map(Into::into),
+            origin: update.origin.as_deref().map(Into::into),
         }
     }
 }
@@ -74,6 +78,7 @@ impl TryFrom<proto::Update> for Update {
             ends_commit: message.ends_commit,
             removes_value: message.removes_value,
             mit_position: message.mit_position.map(Into::into),
+            origin: message.origin.map(|origin| Arc::new(origin.into())),
         })
     }
 }

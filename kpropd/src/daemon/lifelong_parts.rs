@@ -13,7 +13,7 @@ use crate::access::gate;
 use crate::config::Config;
 use crate::folder::Folder;
 use crate::ledger::Ledger;
-use crate::{commits, control, mit, monitoring, native};
+use crate::{commits, control, expiry, mit, monitoring, native};
 
 const UPKEEP_EVERY: Duration = Duration::from_secs(2);
 
@@ -122,6 +122,11 @@ fn watch_store(resources: &Resources) {
     let verify_every = resources.channels.verify_every.subscribe();
     let tasks = resources.tasks.clone();
     resources.tasks.spawn_blocking(move || soundness.check_regularly(&verify_every, &tasks));
+
+    let store = resources.store.clone();
+    let soundness = resources.soundness.clone();
+    let tasks = resources.tasks.clone();
+    resources.tasks.spawn_blocking(move || expiry::run(&store, &soundness, &tasks));
 
     resources.shared_lockout.start(&resources.ledger, &resources.health, &resources.tasks);
 }

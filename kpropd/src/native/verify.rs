@@ -64,7 +64,14 @@ fn send(
     let changed = changed.context("the replica is too far behind; verify once it has caught up")?;
     let position = snapshot.state().history.head;
     let on_wire = |change| {
-        (&Update { position, change, ends_commit: false, removes_value: false, mit_position: None })
+        (&Update {
+            position,
+            change,
+            ends_commit: false,
+            removes_value: false,
+            mit_position: None,
+            origin: None,
+        })
             .into()
     };
     let names: Vec<_> = changed.iter().collect();

@@ -38,7 +38,8 @@ pub(crate) struct Database {
     id: FileId,
     pub(super) schema: &'static Schema,
     pub(super) file: Arc<File>,
-    pub(super) handles: Vec<Handle>,
+    /// Only writers need these, so the first one gets them.
+    handles: OnceLock<Vec<Handle>>,
     /// Why LMDB can no longer be used through this opening.
     failure: OnceLock<&'static str>,
     map_bytes: u64,
@@ -68,7 +69,7 @@ impl Database {
             IfAbsent::Fail(error) => (Err(error), None),
             IfAbsent::Create(entries, owner) => (Ok(entries), owner),
         };
-        let mut database = Self::attach(path, schema, owner)?;
+        let database = Self::attach(path, schema, owner)?;
         if database.pin().is_ok_and(|(_, header, _)| header.commit == 0) {
             database.create_tables(first_entries?)?;
         }
@@ -76,7 +77,6 @@ impl Database {
         let image = Image::new(database.file.clone(), header, schema)?;
         free_list::check_is_last(&image.pages, other_header)?;
         drop(pin);
-        database.handles = environment::open_tables(&database.env, schema)?.into();
         Ok(database)
     }
 
@@ -114,7 +114,7 @@ impl Database {
             id: id_of(&metadata),
             schema,
             file: Arc::new(file),
-            handles: Vec::new(),
+            handles: OnceLock::new(),
             failure: OnceLock::new(),
             map_bytes: env.info().map_size as u64,
             env,
@@ -127,9 +127,27 @@ impl Database {
         let turn = WriteTurn::wait(&self.path)?;
         let (txn, header) = self.begin(&turn)?;
         if header.commit == 0 {
-            environment::create_tables(&self.env, txn, self.schema, first_entries)?;
+            environment::open_tables(&self.env, txn, self.schema, first_entries)?;
         }
         sync_folder_of(&self.path)
+    }
+
+    /// LMDB's handles for the tables. The first call makes the tables that the file lacks.
+    pub(super) fn handles(&self, turn: &WriteTurn) -> Result<&[Handle]> {
+        if let Some(handles) = self.handles.get() {
+            return Ok(handles);
+        }
+        let (txn, header) = self.begin(turn)?;
+        let image = Image::new(self.file.clone(), header, self.schema)?;
+        free_list::check_ends(&image.pages)?;
+        let opened = environment::open_tables(&self.env, txn, self.schema, &[]);
+        let handles = opened.inspect_err(|_| self.probe())?;
+        Ok(self.handles.get_or_init(|| handles))
+    }
+
+    /// Whether a writer would have to wait for another.
+    pub fn is_being_written(&self) -> Result<bool> {
+        super::lock_file::is_being_written(&self.file)
     }
 
     pub fn path(&self) -> &Path {

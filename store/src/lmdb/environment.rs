@@ -7,7 +7,7 @@ use heed::types::Bytes;
 use heed::{CommitOrAbort, EnvFlags, EnvOpenOptions, MdbError, RwTxn, WithoutTls};
 use rustix::process::{Resource, getrlimit};
 
-use super::table::Schema;
+use super::table::{MAX_TABLES, Schema};
 use crate::paths::with_suffix;
 use crate::{Error, Result};
 
@@ -56,7 +56,7 @@ fn map(path: &Path, length: u64) -> heed::Result<Env> {
     loop {
         let size = (length + headroom).next_multiple_of(1 << 20);
         let mut options = EnvOpenOptions::new().read_txn_without_tls();
-        options.max_dbs(4).max_readers(MAX_READERS).map_size(size as usize);
+        options.max_dbs(MAX_TABLES as u32).max_readers(MAX_READERS).map_size(size as usize);
         // SAFETY: the map is sound while only LMDB changes the file, under its lock file. The file
         // has a name of its own, no flag turns locking off, and a second opening in one process,
         // which would drop the locks, is refused.
@@ -74,37 +74,26 @@ fn map(path: &Path, length: u64) -> heed::Result<Env> {
     }
 }
 
-/// Makes the tables of a new file, each with its first entries, in one commit.
-pub(super) fn create_tables(
+/// Makes the tables that the file lacks, puts `first_entries` in the first, and commits. It gives
+/// LMDB's handles for all the tables, in the schema's order.
+pub(super) fn open_tables(
     env: &Env,
     txn: RwTxn<'_>,
     schema: &Schema,
     first_entries: &[(&[u8], Vec<u8>)],
-) -> Result<()> {
-    let created = env.create_databases_and_commit(txn, |opener, txn| -> heed::Result<_> {
-        let [first, others @ ..] =
-            schema.map(|table| opener.create_database(txn, Some(table.name)));
-        let first: heed::Database<'_, Bytes, Bytes> = first?;
-        others.into_iter().try_for_each(|created| created.map(drop))?;
-        first_entries.iter().try_for_each(|(key, value)| first.put(txn, key, value))?;
-        Ok(CommitOrAbort::<_, ()>::Commit(first))
-    });
-    Ok(created.map(drop)?)
-}
-
-/// LMDB's handles for the tables, in the schema's order. The caller has proved that they exist.
-pub(super) fn open_tables(env: &Env, schema: &Schema) -> Result<[Handle; 4]> {
-    let opened = env.open_databases_and_commit(env.read_txn()?, |opener, txn| -> Result<_> {
-        let [first, second, third, fourth] =
-            schema.map(|table| opener.open_database(txn, Some(table.name)));
-        Ok(CommitOrAbort::<_, ()>::Commit([first?, second?, third?, fourth?]))
-    })?;
-    match opened.commit() {
-        Some([Some(first), Some(second), Some(third), Some(fourth)]) => {
-            Ok([first, second, third, fourth])
+) -> Result<Vec<Handle>> {
+    let opened = env.create_databases_and_commit(txn, |opener, txn| -> heed::Result<_> {
+        let mut tables: [Option<heed::Database<'_, Bytes, Bytes>>; MAX_TABLES] = Default::default();
+        for table in schema {
+            tables[table.index] = Some(opener.create_database(txn, Some(table.name))?);
         }
-        _ => Err(Error::damaged("a table is missing")),
-    }
+        if let Some(first) = tables[0] {
+            first_entries.iter().try_for_each(|(key, value)| first.put(txn, key, value))?;
+        }
+        Ok(CommitOrAbort::<_, ()>::Commit(tables))
+    })?;
+    let tables = opened.commit().ok_or_else(|| Error::damaged("a table is missing"))?;
+    Ok(tables.into_iter().flatten().collect())
 }
 
 impl From<heed::Error> for Error {

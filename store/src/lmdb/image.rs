@@ -6,25 +6,29 @@ use std::sync::Arc;
 use super::free_list;
 use super::header::{FIRST_PAGE, Header, Root};
 use super::page::{self, Content, HEADER_BYTES, Level, Node, Page, PageSet};
-use super::table::{CATALOGUE, Schema, Table};
+use super::table::{CATALOGUE, MAX_TABLES, ORIGINAL_TABLES, Schema, Table};
 use super::tree::{Entry, Met, Order, Pages, Tree};
 use crate::{Error, Result};
 
 pub(crate) struct Image {
     pub(super) pages: Pages,
-    roots: [Root; 4],
+    roots: [Root; MAX_TABLES],
 }
 
 impl Image {
     pub(super) fn new(file: Arc<File>, header: Header, schema: &Schema) -> Result<Self> {
         let pages = Pages::new(file, header);
-        let mut roots = [Root::default(); 4];
+        let mut roots = [Root::default(); MAX_TABLES];
         // Before its first commit, a file has no tables, and all count as empty.
         for table in schema.iter().filter(|_| header.commit > 0) {
-            let root = catalogue(&pages).get(table.name.as_bytes(), Root::parse)?.flatten();
-            roots[table.index] = root.filter(|root| root.flags == 0).ok_or_else(|| {
-                Error::damaged(format_args!("its table of {} is missing", table.name))
-            })?;
+            let root = catalogue(&pages).get(table.name.as_bytes(), Root::parse)?;
+            if root.is_none() && table.index >= ORIGINAL_TABLES {
+                continue;
+            }
+            roots[table.index] =
+                root.flatten().filter(|root| root.flags == 0).ok_or_else(|| {
+                    Error::damaged(format_args!("its table of {} is missing", table.name))
+                })?;
         }
         Ok(Self { pages, roots })
     }
@@ -123,7 +127,7 @@ impl Remains {
             unavailable = unless_damaged(free_list::unavailable_pages(&pages), &mut damage)?;
         }
         let mut reached = PageSet::default();
-        for tree in image.iter().flat_map(|image| schema.map(|table| image.tree(table))) {
+        for tree in image.iter().flat_map(|image| schema.iter().map(|table| image.tree(table))) {
             tree.walk(Order::Ascending, &mut reached, &mut |met| {
                 if let Met::Damage(cause) = met {
                     damage.push(cause);

@@ -197,6 +197,10 @@ impl Drop for WriteTurn {
     }
 }
 
+pub(super) fn is_being_written(data: &File) -> Result<bool> {
+    is_locked(data, TURN).map_err(Error::Io)
+}
+
 pub(super) fn is_being_replaced(data: &File) -> Result<bool> {
     is_locked(data, REPLACEMENT).map_err(Error::Io)
 }

@@ -3,7 +3,12 @@
 use std::cmp::Ordering;
 
 /// The tables of one file, each at its own `index`.
-pub(crate) type Schema = [&'static Table; 4];
+pub(crate) type Schema = [&'static Table];
+
+pub(super) const MAX_TABLES: usize = 6;
+/// Every file has this many tables. Those after them were added since version 0.1.0. They count as
+/// empty in a file that lacks them, and its next writer makes them.
+pub(super) const ORIGINAL_TABLES: usize = 4;
 
 pub(crate) struct Table {
     pub name: &'static str,

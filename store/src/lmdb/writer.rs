@@ -12,7 +12,7 @@ use super::free_list;
 use super::image::Image;
 use super::lock_file::WriteTurn;
 use super::signals::Writing;
-use super::table::Table;
+use super::table::{MAX_TABLES, Table};
 use super::tree::Order;
 use crate::{Error, Result};
 
@@ -31,13 +31,16 @@ pub(crate) struct Writer {
     /// Borrows from `database`, and so comes before it.
     txn: RwTxn<'static>,
     database: Arc<Database>,
+    handles: Vec<Handle>,
     /// The commit that this one builds on.
     pub base: Rc<Image>,
     changes: u64,
     /// The table and key that were proved last, since a put usually follows a get.
     proved: (usize, Vec<u8>),
     /// For each table, whether a walk has proved all of it.
-    is_walked: [bool; 4],
+    is_walked: [bool; MAX_TABLES],
+    /// For each table, whether the pages at its end are proved, which are all that appending needs.
+    is_end_proved: [bool; MAX_TABLES],
     _writing: Writing,
     /// This is the last field, so that the next writer gets its turn only once the commit is
     /// visible.
@@ -50,6 +53,7 @@ impl Writer {
         let turn = WriteTurn::wait(database.path())?;
         // With no daemon, nobody else frees the pages that a killed reader holds.
         database.clear_stale_readers()?;
+        let handles = database.handles(&turn)?.to_vec();
         let (txn, header) = database.begin(&turn)?;
         let base = Image::new(database.file.clone(), header, database.schema)?;
         free_list::check_ends(&base.pages)?;
@@ -60,10 +64,12 @@ impl Writer {
         Ok(Self {
             txn,
             database: database.clone(),
+            handles,
             base: Rc::new(base),
             changes: 0,
             proved: (usize::MAX, Vec::new()),
-            is_walked: [false; 4],
+            is_walked: [false; MAX_TABLES],
+            is_end_proved: [false; MAX_TABLES],
             _writing: Writing::begin(),
             _turn: turn,
         })
@@ -100,7 +106,10 @@ impl Writer {
         value: &[u8],
         place: Place,
     ) -> Result<()> {
-        self.prove(table, key)?;
+        if place == Place::Anywhere || !self.is_end_proved[table.index] {
+            self.prove(table, key)?;
+            self.is_end_proved[table.index] |= place == Place::Last;
+        }
         self.count_change()?;
         let flags = match place {
             Place::Anywhere => PutFlags::empty(),
@@ -144,7 +153,7 @@ impl Writer {
     }
 
     fn handle(&self, table: &Table) -> Handle {
-        self.database.handles[table.index]
+        self.handles[table.index]
     }
 
     /// Proves the pages that lead to `key`, and its entry or its absence, as they were committed.

@@ -27,7 +27,7 @@ static META: Table = Table::unchecked("meta", 0);
 static ACCOUNTS: Table = Table::unchecked("accounts", 1);
 static CHANGES: Table = Table::unchecked("changes", 2);
 static UNLOCKS: Table = Table::unchecked("unlocks", 3);
-static SCHEMA: Schema = [&META, &ACCOUNTS, &CHANGES, &UNLOCKS];
+static SCHEMA: &Schema = &[&META, &ACCOUNTS, &CHANGES, &UNLOCKS];
 
 /// How far a reader has come through the changes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -69,7 +69,7 @@ impl EventsFile {
     fn open(path: &Path, owner: Owner) -> Result<Self> {
         let first_entries = [format_entry(FORMAT_VERSION)];
         let if_absent = IfAbsent::Create(&first_entries, Some(owner));
-        let database = Arc::new(Database::open(path, &SCHEMA, if_absent)?);
+        let database = Arc::new(Database::open(path, SCHEMA, if_absent)?);
         check_format(&database.read()?.image, &META, FORMAT_VERSION, path)?;
         Ok(Self(database))
     }
