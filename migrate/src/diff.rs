@@ -10,6 +10,9 @@ use kreplica_dump::{
 use kreplica_lockout::Seconds;
 use serde::Serialize;
 
+const MODIFIED_AT: &str = "modified at";
+const MODIFIED_BY: &str = "modified by";
+
 /// Whether the counters and the tagged values of negative type are compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Local {
@@ -39,6 +42,31 @@ pub struct Difference {
     label: String,
 }
 
+impl Difference {
+    /// A change to a record as a whole.
+    pub fn of_whole(record: &Record, change: &'static str, realm_suffix: &str) -> Self {
+        let (is_policy, name) = key(record);
+        let name = Escaped(name).to_string();
+        let label = if is_policy {
+            format!("policy {name}")
+        } else {
+            name.strip_suffix(realm_suffix).unwrap_or(&name).into()
+        };
+        let kind = if is_policy { "policy" } else { "principal" };
+        Self { kind, name, change, field: None, from: None, to: None, label }
+    }
+
+    /// The record's name as it is shown.
+    pub fn label(&self) -> &str {
+        &self.label
+    }
+
+    /// Whether it is in when, or by whom, a principal was last modified.
+    pub fn is_of_modification(&self) -> bool {
+        matches!(self.field.as_deref(), Some(MODIFIED_AT | MODIFIED_BY))
+    }
+}
+
 impl Display for Difference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (&self.field, &self.from, &self.to) {
@@ -60,49 +88,48 @@ pub fn compare<E: From<Error>>(
 ) -> Result<(), E> {
     let mut has_a = a.advance()?;
     let mut has_b = b.advance()?;
-    let realm = a
-        .master_key()
-        .or(b.master_key())
-        .map(|master| format!("@{}", Escaped(&master.name.realm())))
-        .unwrap_or_default();
+    let realm = a.master_key().or(b.master_key()).map(|master| master.name.realm());
+    let realm_suffix = realm_suffix(realm.as_deref());
     while has_a || has_b {
         let order =
             if has_a && has_b { key(a.record()).cmp(&key(b.record())) } else { has_b.cmp(&has_a) };
-        let mut fields = Fields::default();
-        match (order, a.record(), b.record()) {
-            (Ordering::Less, ..) => fields.0.push(("removed", None, None)),
-            (Ordering::Greater, ..) => fields.0.push(("added", None, None)),
-            (_, old, new) if old == new => {}
-            (_, Record::Principal(old), Record::Principal(new)) => {
-                fields.principal(old, new, local)
-            }
-            (_, Record::Policy(old), Record::Policy(new)) => fields.policy(old, new, local),
-            _ => {}
-        }
-        for (change, field, values) in fields.0 {
-            let (is_policy, name) =
-                key(if order == Ordering::Greater { b.record() } else { a.record() });
-            let name = Escaped(name).to_string();
-            let (from, to) = values.unzip();
-            let label = if is_policy {
-                format!("policy {name}")
-            } else {
-                name.strip_suffix(&realm).unwrap_or(&name).into()
-            };
-            report(Difference {
-                kind: if is_policy { "policy" } else { "principal" },
-                name,
-                change,
-                field,
-                from,
-                to,
-                label,
-            })?;
-        }
+        let old = Some(a.record()).filter(|_| order != Ordering::Greater);
+        let new = Some(b.record()).filter(|_| order != Ordering::Less);
+        between(old, new, local, &realm_suffix).into_iter().try_for_each(&mut report)?;
         has_a = if order == Ordering::Greater { has_a } else { a.advance()? };
         has_b = if order == Ordering::Less { has_b } else { b.advance()? };
     }
     Ok(())
+}
+
+/// The differences between two versions of one record, where `None` is its absence.
+pub fn between(
+    old: Option<&Record>,
+    new: Option<&Record>,
+    local: Local,
+    realm_suffix: &str,
+) -> Vec<Difference> {
+    let mut fields = Fields::default();
+    match (old, new) {
+        _ if old == new => {}
+        (Some(Record::Principal(old)), Some(Record::Principal(new))) => {
+            fields.principal(old, new, local)
+        }
+        (Some(Record::Policy(old)), Some(Record::Policy(new))) => fields.policy(old, new, local),
+        (None, _) => fields.0.push(("added", None, None)),
+        _ => fields.0.push(("removed", None, None)),
+    }
+    let Some(record) = old.or(new) else { return Vec::new() };
+    let differences = fields.0.into_iter().map(|(change, field, values)| {
+        let (from, to) = values.unzip();
+        Difference { field, from, to, ..Difference::of_whole(record, change, realm_suffix) }
+    });
+    differences.collect()
+}
+
+/// The end of the names in a realm, which is left out where they are shown.
+pub fn realm_suffix(realm: Option<&[u8]>) -> String {
+    realm.map(|realm| format!("@{}", Escaped(realm))).unwrap_or_default()
 }
 
 fn key(record: &Record) -> (bool, &[u8]) {
@@ -156,8 +183,8 @@ impl Fields {
             TlData::LAST_MODIFIER if is_read(&|it| it.last_modification().is_some()) => {
                 let [(old_time, old_name), (new_time, new_name)] =
                     both.map(|it| it.last_modification().unzip());
-                self.value("modified at", [old_time, new_time].map(Option::unwrap_or_default));
-                self.optional("modified by", [old_name, new_name]);
+                self.value(MODIFIED_AT, [old_time, new_time].map(Option::unwrap_or_default));
+                self.optional(MODIFIED_BY, [old_name, new_name]);
             }
             TlData::KADMIN_DATA if is_read(&|it| it.password_history().is_some()) => {
                 self.optional("policy", both.map(Principal::policy));

@@ -13,7 +13,7 @@ pub mod tabdump;
 use kreplica_dump::{Principal, TlData};
 
 /// The version of the master key that a principal's keys are under, if its record says.
-fn master_key_version(principal: &Principal) -> Option<u16> {
+pub fn master_key_version(principal: &Principal) -> Option<u16> {
     let bytes = principal.tl(TlData::MASTER_KEY_VERSION)?.try_into().ok()?;
     Some(u16::from_le_bytes(bytes)).filter(|&version| version != 0)
 }
