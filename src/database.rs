@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
 use kreplica_dump::{Escaped, PrincipalName};
+use kreplica_iprop::{Kind, Name};
 use kreplica_krb5::{Context, KdcConfig};
 use kreplica_lockout::Switches;
 use kreplica_store::{Snapshot, Store};
@@ -40,7 +41,11 @@ impl Database {
     }
 
     pub fn open(&self) -> Result<Store> {
-        Ok(Store::open(&self.name()?)?)
+        let store = Store::open(&self.name()?)?;
+        // On a host with no daemon and no changes, nothing else drops old keys. A failure must not
+        // stop the command, which reports any damage in its own way.
+        let _ = store.expire_all();
+        Ok(store)
     }
 
     /// The KDC's lockout settings, if `kdc.conf` is about this store.
@@ -69,4 +74,16 @@ pub fn principal_name(snapshot: &Snapshot, text: &OsStr) -> Result<PrincipalName
         _ => Err(error),
     });
     parsed.with_context(|| format!("cannot use the name {}", Escaped(text.as_bytes())))
+}
+
+/// What a name from the command line can mean: a principal, and then a policy.
+pub fn possible_names(snapshot: &Snapshot, text: &OsStr) -> Result<Vec<Name>> {
+    let policy = Name::parse(Kind::Policy, text.as_bytes());
+    match (principal_name(snapshot, text), policy) {
+        (Ok(principal), policy) => {
+            Ok([Name::Principal(principal)].into_iter().chain(policy).collect())
+        }
+        (Err(_), Ok(policy)) => Ok(vec![policy]),
+        (Err(error), Err(_)) => Err(error),
+    }
 }

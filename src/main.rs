@@ -10,6 +10,7 @@ mod mit;
 mod progress;
 mod report;
 mod settings;
+mod size;
 mod when;
 
 use std::ffi::OsStr;

@@ -6,8 +6,9 @@ use jiff::civil::{self, DateTime};
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp, ZonedDateTime};
 use kreplica_dump::Serial;
-use kreplica_iprop::{Time, When};
+use kreplica_iprop::{Act, Time, When};
 use kreplica_lockout::Seconds;
+use kreplica_store::{Moment, Timeline};
 
 use crate::report;
 
@@ -72,6 +73,24 @@ impl FromStr for WhenArgument {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         Self::parse(text, &ZonedDateTime::now())
     }
+}
+
+/// Finds a moment in a store's history. It warns if the host did not see the realm at that moment.
+pub fn find(argument: WhenArgument, timeline: &Timeline) -> kreplica_store::Result<Moment> {
+    let when = argument.moment();
+    let moment = timeline.moment(when)?;
+    if when != When::Serial(moment.date.position.serial)
+        && let Some(number) = timeline.entries_after(moment).next()
+        && let next = timeline.entry(number)?
+        && next.origin.is_some_and(|origin| origin.act == Act::Resync)
+    {
+        report::warn(format_args!(
+            "this host went from {} to {} in one full resync, so it may lack changes that the \
+             primary had at {when}",
+            moment.date, next.date
+        ));
+    }
+    Ok(moment)
 }
 
 /// The length of time in a phrase like "10m ago". It must have a unit.

@@ -7,8 +7,9 @@ use anyhow::{Context, Result, ensure};
 use kreplica_dump::{Counters, Format, Patterns, Policy, Principal, Reader, Record, Timestamp};
 use kreplica_iprop::{Kind, Name, Replicated};
 use kreplica_kpropd::certs::Authority;
-use kreplica_kpropd::{Allow, Config, Daemon, Listen, NativeUpstream, Upstream};
+use kreplica_kpropd::{Allow, Config, Daemon, Listen, NativeUpstream, Upstream, master_key_name};
 use kreplica_store::{Author, Extent, Guard, LoadOptions, Order, Overwrite, Store};
+use kreplica_undo::Plan;
 
 use crate::files;
 use crate::report::say;
@@ -45,6 +46,7 @@ impl Demo {
         let mut user = realm.some_user()?;
         realm.change_a_principal(&mut user)?;
         realm.change_a_policy(&user)?;
+        realm.delete_and_undelete(&user)?;
         realm.resync_a_replica(&mut user)?;
         realm.compare()?;
         drop(realm);
@@ -174,14 +176,41 @@ impl<'a> Realm<'a> {
         Ok(say!("   ok: both replicas had it within {took:.1?}, with no full resync")?)
     }
 
+    fn delete_and_undelete(&self, user: &Principal) -> Result<()> {
+        say!("5. Delete {} by mistake.", user.name)?;
+        let name = Name::Principal(user.name.clone());
+        let store = &self.primary.store;
+        let mut transaction = store.begin(Author::Local)?;
+        transaction.delete(&name)?;
+        transaction.commit()?;
+        self.converge([1, 1])?;
+        for replica in &self.replicas {
+            ensure!(
+                replica.store.snapshot()?.get(&name)?.is_none(),
+                "{} still has it",
+                replica.name
+            );
+        }
+        say!("   ok: it is gone from both replicas")?;
+
+        say!("6. Bring it back from the history, as `kreplica undelete` does.")?;
+        Plan::undelete(&store.timeline()?, &[name].into(), master_key_name)?.apply(store)?;
+        let took = self.converge([1, 1])?;
+        for replica in &self.replicas {
+            let arrived = replica.store.snapshot()?.principal(&user.name)?;
+            ensure!(arrived.is_some_and(|it| it.keys == user.keys), "{} lacks it", replica.name);
+        }
+        Ok(say!("   ok: both replicas had it again, with its keys, within {took:.1?}")?)
+    }
+
     fn resync_a_replica(&mut self, user: &mut Principal) -> Result<()> {
-        say!("5. Record two failed logins for {} on replica1 alone, and stop it.", user.name)?;
+        say!("7. Record two failed logins for {} on replica1 alone, and stop it.", user.name)?;
         let failed =
             Counters { last_failed: Timestamp::now(), fail_auth_count: 2, ..Counters::default() };
         self.replicas[0].store.update_counters(&user.name, |_| failed)?;
         self.replicas[0].daemon = None;
 
-        say!("6. Make a change and trim the primary's log, so that replica1 needs a full resync.")?;
+        say!("8. Make a change and trim the primary's log, so that replica1 needs a full resync.")?;
         user.max_life += 3600;
         self.put(&Record::Principal(user.clone()))?;
         self.wait_for(&self.replicas[1])?;
@@ -199,7 +228,7 @@ impl<'a> Realm<'a> {
     }
 
     fn compare(&self) -> Result<()> {
-        say!("7. Dump the replicated data of all three, and compare.")?;
+        say!("9. Dump the replicated data of all three, and compare.")?;
         let dump = |host: &Host| -> Result<PathBuf> {
             let path = self.folder.join(host.name).with_extension("dump");
             host.store.snapshot()?.write_dump(

@@ -1,12 +1,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use kreplica_dump::{Format, Patterns};
+use kreplica_dump::{Format, Losses, Patterns};
 use kreplica_store::{Error, Order, Salvage, Snapshot};
 
 use crate::database::Database;
 use crate::files::Output;
 use crate::report::{self, Outcome};
+use crate::when::{self, WhenArgument};
 
 /// Write a dump of the store
 ///
@@ -16,7 +17,9 @@ use crate::report::{self, Outcome};
   # Back the database up
   kreplica dump backup.dump
   # Dump one principal
-  kreplica dump alice.dump 'alice@.*'")]
+  kreplica dump alice.dump 'alice@.*'
+  # Dump the realm as it was yesterday
+  kreplica dump --at '1d ago' old.dump")]
 pub struct Dump {
     #[command(flatten)]
     database: Database,
@@ -26,6 +29,9 @@ pub struct Dump {
     /// If the store is damaged, save every sound record, list what is damaged, and exit 1
     #[arg(long)]
     salvage: bool,
+    /// Dump the store as it was at this serial, date or time, or phrase such as "10m ago"
+    #[arg(long, value_name = "WHEN", conflicts_with = "salvage")]
+    at: Option<WhenArgument>,
     /// The file to write. FILE.dump_ok is written too, for kprop [default: standard output]
     file: Option<PathBuf>,
     /// Dump only the principals whose whole name matches one of these extended regular expressions,
@@ -50,7 +56,15 @@ impl Dump {
     }
 
     fn dump(&self, patterns: &Patterns) -> Result<()> {
-        let snapshot = self.database.open()?.snapshot()?;
+        let store = self.database.open()?;
+        if let Some(at) = self.at {
+            let timeline = store.timeline()?;
+            let moment = when::find(at, &timeline)?;
+            let output = Output::create(self.file.as_deref())?;
+            let (output, losses) = timeline.write_dump(moment, output, self.format, patterns)?;
+            return finish(output, &losses, self.format);
+        }
+        let snapshot = store.snapshot()?;
         if self.salvage {
             // Before anything is written, because standard output cannot start again.
             snapshot.check()?;
@@ -107,6 +121,10 @@ pub fn write(
         "this replica has no data until its first full resync ends"
     );
     let (output, losses) = snapshot.write_dump(Output::create(file)?, format, patterns, order)?;
+    finish(output, &losses, format)
+}
+
+fn finish(output: Output, losses: &Losses, format: Format) -> Result<()> {
     if let Some(path) = output.commit()? {
         kreplica_dump::mark_dump_ok(&path)
             .with_context(|| format!("cannot write {}.dump_ok", path.display()))?;

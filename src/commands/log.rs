@@ -7,6 +7,7 @@ use kreplica_store::Author;
 
 use crate::database::Database;
 use crate::report::say;
+use crate::size::Size;
 
 /// List the changes in the update log, or set the log's size
 ///
@@ -26,14 +27,14 @@ pub struct Log {
     json: bool,
     /// Set the log's size, such as 256M, instead of listing it. Past that size, the oldest changes
     /// are dropped
-    #[arg(long, value_name = "SIZE", value_parser = size, conflicts_with = "json")]
-    set_limit: Option<u64>,
+    #[arg(long, value_name = "SIZE", conflicts_with = "json")]
+    set_limit: Option<Size>,
 }
 
 impl Log {
     pub fn run(self) -> Result<()> {
         let store = self.database.open()?;
-        if let Some(limit) = self.set_limit {
+        if let Some(Size(limit)) = self.set_limit {
             let mut transaction = store.begin(Author::Local)?;
             transaction.set_log_limit(limit);
             return Ok(say!(
@@ -80,22 +81,4 @@ impl Log {
         }
         Ok(output.flush()?)
     }
-}
-
-fn size(text: &str) -> Result<u64, &'static str> {
-    let (number, unit) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let shift = match unit.trim().to_ascii_uppercase().as_str() {
-        "" | "B" => Some(0),
-        "K" | "KIB" => Some(10),
-        "M" | "MIB" => Some(20),
-        "G" | "GIB" => Some(30),
-        _ => None,
-    };
-    let bytes = number
-        .parse::<u64>()
-        .ok()
-        .zip(shift)
-        .and_then(|(number, shift)| number.checked_mul(1 << shift));
-    bytes.ok_or("give a number of bytes, or one with K, M or G")
 }

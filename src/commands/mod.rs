@@ -9,6 +9,7 @@ mod diff;
 mod doctor;
 pub mod dump;
 mod failover;
+mod history;
 pub mod load;
 mod lockout;
 mod log;
@@ -18,6 +19,7 @@ mod rcache;
 mod serve;
 mod status;
 pub mod tabdump;
+mod undo;
 mod verify;
 
 use anyhow::Result;
@@ -31,6 +33,9 @@ pub enum Command {
     Load(load::Load),
     Dump(dump::Dump),
     Delete(delete::Delete),
+    History(history::History),
+    Undelete(undo::Undelete),
+    Revert(undo::Revert),
     Log(log::Log),
     Certs(certs::Certs),
     Serve(serve::Serve),
@@ -70,6 +75,9 @@ impl Command {
             Self::Load(command) => command.run(),
             Self::Dump(command) => return command.run(),
             Self::Delete(command) => command.run(),
+            Self::History(command) => command.run(),
+            Self::Undelete(command) => command.run(),
+            Self::Revert(command) => command.run(),
             Self::Log(command) => command.run(),
             Self::Certs(command) => command.run(),
             Self::Serve(command) => command.run(),

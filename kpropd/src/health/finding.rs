@@ -282,10 +282,12 @@ impl Finding {
                 "run `kreplica load --force --keep-local FILE` {place}, with a replica's dump, a backup, or what \
                  `kreplica dump --salvage FILE` saves"
             ),
-            Self::PrincipalMissing { .. } => "on the primary, load that principal alone from a \
-                 backup with `kdb5_util load -update`, or set master_key_name in this host's \
-                 kdc.conf if the master key has another name"
-                .into(),
+            Self::PrincipalMissing { name } => format!(
+                "if it was deleted, run `kreplica undelete {name}` on the primary; if it was \
+                 changed, or lost in a load, find the change with `kreplica history {name}` and \
+                 undo it with `kreplica revert`; if the master key has another name, set \
+                 master_key_name in this host's kdc.conf"
+            ),
             Self::RecordsDiffer { .. } => format!("run `kreplica verify --repair` {place}"),
             Self::VerificationFailed { .. } => "it is tried again within ten minutes".into(),
             Self::ShortPolicies => {
