@@ -42,7 +42,8 @@ impl Store {
         Ok(is_needed)
     }
 
-    fn has_expired_entries(&self) -> Result<bool> {
+    /// Whether the history or the log has an entry that should be dropped.
+    pub fn has_expired_entries(&self) -> Result<bool> {
         let snapshot = self.snapshot()?;
         let state = snapshot.state();
         let span = Span::read(snapshot.image(), state.history.head)?;

@@ -109,6 +109,22 @@ impl Timeline {
         self.stored(number)?.into_entry()
     }
 
+    /// The first entry of the commit that an entry is part of. A commit's entries share one time.
+    pub fn start_of_commit(&self, number: EntryNumber) -> Result<EntryNumber> {
+        let time = |number| Ok::<_, Error>(Date::from(self.stored(number)?.date).time);
+        let own_time = time(number)?;
+        let mut range = self.span.first.0..number.0;
+        while !range.is_empty() {
+            let middle = range.start.midpoint(range.end);
+            if time(EntryNumber(middle))? == own_time {
+                range.end = middle;
+            } else {
+                range.start = middle + 1;
+            }
+        }
+        Ok(EntryNumber(range.end))
+    }
+
     /// The record that an entry replaced. It is an error if that is not known.
     pub fn before(&self, number: EntryNumber) -> Result<Option<Record>> {
         let entry = self.entry(number)?;

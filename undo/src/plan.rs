@@ -50,7 +50,7 @@ impl<'t> Plan<'t> {
             plan.add(name, deletion.ok_or_else(never_deleted)?)?;
         }
         plan.add_needed_policies()?;
-        plan.checked()
+        plan.checked(None)
     }
 
     /// Puts some records back as they were at a moment.
@@ -73,12 +73,12 @@ impl<'t> Plan<'t> {
             }
         }
         plan.add_needed_policies()?;
-        plan.checked()
+        plan.checked(Some(to))
     }
 
     /// Puts every record back as it was at a moment.
     pub fn revert_all(timeline: &'t Timeline, to: Moment, master: MasterKeyName) -> Result<Self> {
-        Self::undoing(timeline, &timeline.changes_after(to)?, master)?.checked()
+        Self::undoing(timeline, &timeline.changes_after(to)?, master)?.checked(Some(to))
     }
 
     /// How many records change.
@@ -190,14 +190,19 @@ impl<'t> Plan<'t> {
     }
 
     /// Refuses a plan that would leave keys that no KDC can use, or a realm without its own keys.
-    fn checked(mut self) -> Result<Self> {
+    /// With no `moment`, each record is from just before the commit that removed it.
+    fn checked(mut self, moment: Option<Moment>) -> Result<Self> {
         for (name, &number) in &self.sources {
             let Name::Principal(own) = name else { continue };
-            let Some(master) = self.master_keys.over(own, number)? else { continue };
+            let then = match moment {
+                Some(moment) => moment.next,
+                None => self.timeline.start_of_commit(number)?,
+            };
+            let Some(master) = self.master_keys.over(own, then)? else { continue };
             let after = master.version(self.sources.get(&master.record_name()).copied())?;
             match principal(&self.timeline.before(number)?) {
                 Some(target) if target.keys.is_empty() || *own == master.name => {}
-                Some(target) => master.check(target, number, after.as_ref())?,
+                Some(target) => master.check(target, then, after.as_ref())?,
                 None => {
                     let realm = master.name.realm();
                     let is_krbtgt =
