@@ -322,7 +322,6 @@ fn no_host_is_healthy_without_the_krbtgt_or_the_master_key() {
     let _primary = primary.serve(&primary.feeding(&[&replica]));
     let _replica = replica.serve(&primary.upstream());
     for name in ["krbtgt/EXAMPLE.COM@EXAMPLE.COM", "K/M@EXAMPLE.COM"] {
-        primary.kreplica("dump backup").arg(name).ok();
         let store = kreplica_store::Store::open(&primary.database).unwrap();
         let mut transaction = store.begin(kreplica_store::Author::Local).unwrap();
         transaction.delete(&kreplica_iprop::Name::Principal(name.parse().unwrap())).unwrap();
@@ -330,9 +329,9 @@ fn no_host_is_healthy_without_the_krbtgt_or_the_master_key() {
         for host in [&primary, &replica] {
             let problem = wait_for_code(host, "problem", "principal-missing");
             assert_has(&problem, name);
-            assert_has(&problem, "`kdb5_util load -update`");
+            assert_has(&problem, &format!("`kreplica undelete {name}`"));
         }
-        primary.mit("kdb5_util load -update backup").ok();
+        primary.kreplica("undelete").arg(name).ok();
         wait_for_health(&replica);
         wait_for_health(&primary);
     }

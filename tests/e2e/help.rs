@@ -37,8 +37,15 @@ fn every_command_has_examples_that_work() {
         std::fs::copy(sample(), host.path("realm.dump")).unwrap();
         let cache = "--client a@A --server b@A --time 1 --usec 0 --now 1";
         shell(&host, &format!("kreplica rcache store krb5_0.rcache2 {cache} --ciphertext 01")).ok();
+        if command == "undelete" {
+            host.kreplica("delete alice krbtgt/EXAMPLE.COM").ok();
+        }
         for example in examples {
             let mut line = example.replace("/var/tmp/", "").replace("/usr/local/", "");
+            // This store's history is only a moment old.
+            for moment in ["'1d ago'", "'10m ago'", "1234"] {
+                line = line.replace(moment, "1");
+            }
             if NEED_A_PEER.contains(&command.as_str()) {
                 line += " --help";
             }

@@ -201,6 +201,8 @@ fn every_key_and_metric_of_a_running_realm_is_listed() {
 
     assert_keys("status", &[&primary, &replica].map(|host| host.status().to_string()));
     assert_keys("lockout status", &[alice()]);
+    primary.kadmin("modprinc -maxlife 1h alice");
+    assert_keys("history", &[primary.kreplica("history --json").ok().out]);
     assert_keys("log", &[primary.kreplica("log --json").ok().out]);
 
     let scraped = get(port, "/metrics");

@@ -384,3 +384,31 @@ fn every_released_command_and_flag_is_still_there() {
     }
     assert_eq!(released.difference(&new).collect::<Vec<_>>(), [""; 0]);
 }
+
+#[test]
+fn the_history_stays_true_while_the_released_build_writes_too() {
+    let lab = lab();
+    let mut host = Released.realm(&lab);
+    let start = crate::history::serial(&host);
+    let logged = host.log().len();
+    New.install(&mut host);
+    let released = |words: &str| host.program(Released.binary()).words(words).ok();
+    host.kreplica("dump --at 1").refused(&format!("history is serial {start} "));
+    host.kadmin("delprinc alice");
+    assert_eq!(host.log().len(), logged + 1);
+
+    released("delete bob");
+    let after = (crate::history::serial(&host), host.dump());
+    host.kreplica("undelete bob").refused("a program of kreplica 0.1.0 changed it");
+    let refused = host.kreplica(&format!("dump --at {start}")).refused("does not have bob@");
+    assert_eq!(refused.out, "");
+    assert_has(&host.kreplica("history").ok().out, "bob: removed");
+    host.kreplica("undelete alice").ok();
+    assert!(host.kreplica(&format!("dump --at {}", after.0)).ok().bytes == after.1);
+
+    // A load that the log cannot hold leaves no trace of which records it changed.
+    released("log --set-limit 100");
+    host.program(Released.binary()).words("load --force").arg(sample()).ok();
+    host.kreplica(&format!("dump --at {}", after.0)).refused("is no longer retained");
+    Store::open(&host.database).unwrap().check().unwrap();
+}
