@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod bulk;
+mod history;
 mod logins;
 mod measure;
 mod migration;
@@ -26,6 +27,7 @@ const SECTIONS: &[Section] = &[
     ("bulk", bulk::run),
     ("migration", migration::run),
     ("replication", replication::run),
+    ("history", history::run),
     ("logins", logins::run),
     ("sharing", sharing::run),
     ("mit", mit::run),
