@@ -152,10 +152,12 @@ impl Kept {
     }
 
     fn is_same_principal(&self, kept: &Stored, arriving: &Replicated) -> bool {
+        if kept.is_deleted {
+            return false;
+        }
         let Some(last) = kept.keys.last() else { return true };
         // Updates bring each set of keys in turn. A dump may come after a change of password.
-        let may_be_later =
-            matches!(self.source, Source::Dump | Source::NewerDump) && !kept.is_deleted;
+        let may_be_later = matches!(self.source, Source::Dump | Source::NewerDump);
         Keys::in_record(arriving).is_some_and(|keys| {
             kept.keys.contains(&keys) || (may_be_later && keys.version > last.version)
         })
