@@ -7,7 +7,7 @@
 //! The modules form layers. Several add methods to [`Store`], [`Snapshot`] or [`Transaction`], and
 //! none calls a method that a layer above it adds. From the bottom up:
 //!
-//! 1. `date`, `error`, `paths`, `side_file` and `lmdb`: files, whatever they hold.
+//! 1. `date`, `error`, `paths`, `records`, `side_file` and `lmdb`: files, whatever they hold.
 //! 2. `row`, `tables`, `role`, `state`, `sums`, `kept`, `log`, `history`, `counters` and `files`:
 //!    what a store's files hold.
 //! 3. `store`, and then `snapshot`, `transaction`, `timeline` and `watch`: an open store.
@@ -36,6 +36,7 @@ mod origin;
 mod past;
 mod paths;
 mod rebuild;
+mod records;
 mod role;
 mod role_change;
 mod row;
@@ -66,6 +67,7 @@ pub use load::{Extent, Guard, LoadOptions, LoadReport};
 pub use lockout::Reach;
 pub use paths::{canonical_name, file_path, is_same_store};
 pub use rebuild::Rebuild;
+pub use records::Records;
 pub use role::Role;
 pub use salvage::Salvage;
 pub use shared_lockout::Cursor;

@@ -10,7 +10,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::Duration;
 
-use kreplica_dump::{Escaped, Format, PolicyName, Reader, Record};
+use kreplica_dump::{Escaped, Format, PolicyName, Record};
 use kreplica_iprop::{Act, Kind, LocalState, Name, Origin, Replicated};
 
 use crate::kept::Source;
@@ -18,7 +18,8 @@ use crate::lmdb::{Image, Order, Place};
 use crate::row::Row;
 use crate::transaction::stored;
 use crate::{
-    Author, Error, Outcome, Overwrite, Result, Transaction, short_formats, snapshot, tables,
+    Author, Error, Outcome, Overwrite, Records, Result, Transaction, short_formats, snapshot,
+    tables,
 };
 
 const BATCH_RECORDS: usize = 2048;
@@ -90,10 +91,10 @@ impl Transaction<'_> {
     /// Brings the store into line with a dump. No record may have been changed before it.
     pub fn load(
         &mut self,
-        reader: &mut Reader<'_>,
+        reader: &mut impl Records,
         mut options: LoadOptions,
     ) -> Result<LoadReport> {
-        let format = reader.header().format;
+        let format = reader.format();
         if format.is_iprop() {
             options.overwrite = Overwrite::NOTHING;
         }
@@ -116,7 +117,7 @@ impl Transaction<'_> {
             // Damage could hide a record from the comparison, which would then leave it in place.
             self.prove_records()?;
         }
-        let mut comparison = Comparison::new(self, reader.file(), options)?;
+        let mut comparison = Comparison::new(self, reader.source(), options)?;
         // Opened anew, not duplicated: the kernel reports a write error once to each opening, and
         // the commit must hear of it.
         let path = self.files.database.path();
@@ -166,7 +167,7 @@ impl Transaction<'_> {
 /// Parses the dump and sends its records in batches. Gives the names of the policies that its
 /// principals refer to.
 fn parse(
-    reader: &mut Reader<'_>,
+    reader: &mut impl Records,
     full: &SyncSender<Vec<Staged>>,
     reusable: &Receiver<Vec<Staged>>,
 ) -> Result<BTreeSet<PolicyName>> {

@@ -34,7 +34,7 @@ pub struct Changes(Vec<(Name, EntryNumber)>);
 
 impl Timeline {
     /// `None` if the history does not reach the snapshot's position.
-    pub(crate) fn of(snapshot: Snapshot) -> Result<Option<Self>> {
+    pub fn of(snapshot: Snapshot) -> Result<Option<Self>> {
         let head = snapshot.state().history.head;
         let span = Span::read(snapshot.image(), head)?;
         Ok((span.head.position == head).then_some(Self { snapshot, span }))

@@ -5,13 +5,22 @@ use std::collections::BTreeSet;
 use kreplica_dump::Position;
 use kreplica_iprop::{Act, Change, Kind, Name, Origin};
 
-use crate::row::Row;
+use crate::lmdb::{Image, Place};
+use crate::row::{Row, message, sealed};
+use crate::tables::META;
 use crate::{Author, Backlog, Error, Order, Result, Snapshot, Store, sums};
 
 /// The most memory that a set of changed names may take.
 const MAX_NAMES_BYTES: usize = 16 << 20;
+/// The key under which repairs are counted. The log does not show them, and a backup must know.
+const MENDS: &[u8] = b"mends";
 
 impl Snapshot {
+    /// How often [`Store::mend`] has changed this store without logging that.
+    pub fn mends(&self) -> Result<u64> {
+        mends(self.image())
+    }
+
     /// Lends each record's kind, name and replicated body to `visit`, in the order of a dump.
     pub fn for_each_body<E: From<Error>>(
         &self,
@@ -62,6 +71,12 @@ impl Store {
         if !transaction.history.is_on() {
             transaction.history.skip(&mut transaction.writer, transaction.state.history.head)?;
         }
+        let count = mends(&transaction.writer.base)? + 1;
+        transaction.writer.put(&META, MENDS, &sealed(MENDS, &count), Place::Anywhere)?;
         transaction.commit().map(|_| true)
     }
+}
+
+fn mends(image: &Image) -> Result<u64> {
+    Ok(image.get(&META, MENDS, message)?.unwrap_or(0))
 }
