@@ -27,6 +27,11 @@ fn the_modules_of_the_daemon_form_no_circle() {
 }
 
 #[test]
+fn the_modules_of_the_backup_form_no_circle() {
+    assert_no_circle("backup");
+}
+
+#[test]
 fn the_modules_of_iprop_form_no_circle() {
     assert_no_circle("iprop");
 }
