@@ -39,6 +39,16 @@ groups:
         expr: increase(kreplica_full_resyncs_total[1h]) > 3
         annotations:
           summary: "{{ $labels.instance }} keeps taking full resyncs; is the log too small?"
+      - alert: KreplicaBackupBehind
+        expr: kreplica_backup_lag_seconds > 60 or kreplica_backup_failing == 1
+        for: 5m
+        annotations:
+          summary: "The backup of {{ $labels.instance }} is not being kept in step"
+      - alert: KreplicaBackupSnapshotOld
+        expr: time() - kreplica_backup_snapshot_timestamp_seconds > 2 * 86400
+        for: 1h
+        annotations:
+          summary: "The backup of {{ $labels.instance }} has had no snapshot for two days"
       - alert: KreplicaCertificateExpires
         expr: kreplica_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         annotations:

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod backup_source;
 mod commands;
 mod database;
 mod files;

@@ -26,6 +26,8 @@ pub struct Config {
     pub metrics: Option<String>,
     /// How often it compares its data with a native upstream's.
     pub verify_every: Option<Duration>,
+    /// Where and how it backs the store up.
+    pub backup: Option<kreplica_backup::Settings>,
 }
 
 /// The host that a replica follows.

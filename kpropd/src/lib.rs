@@ -9,7 +9,7 @@
 //! | Wiring, and the commands that look at a whole host | `daemon`, `doctor` |
 //! | Status and metrics | `monitoring` |
 //! | The links | `verify`, `native`, `mit` |
-//! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `commits`, `expiry` |
+//! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `backup`, `commits`, `expiry` |
 //! | What the parts report to, and run on | `ledger`, `health`, `control`, `tasks`, `access`, `config` |
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
@@ -17,6 +17,7 @@
 #![forbid(unsafe_code)]
 
 mod access;
+mod backup;
 mod commits;
 mod config;
 mod control;

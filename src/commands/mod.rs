@@ -1,5 +1,6 @@
 //! One module for each command.
 
+mod backup;
 mod certs;
 mod check;
 mod convert;
@@ -16,6 +17,7 @@ mod log;
 mod manuals;
 mod policy;
 mod rcache;
+mod restore;
 mod serve;
 mod status;
 pub mod tabdump;
@@ -36,6 +38,8 @@ pub enum Command {
     History(history::History),
     Undelete(undo::Undelete),
     Revert(undo::Revert),
+    Backup(backup::Backup),
+    Restore(restore::Restore),
     Log(log::Log),
     Certs(certs::Certs),
     Serve(serve::Serve),
@@ -78,6 +82,8 @@ impl Command {
             Self::History(command) => command.run(),
             Self::Undelete(command) => command.run(),
             Self::Revert(command) => command.run(),
+            Self::Backup(command) => return command.run(),
+            Self::Restore(command) => command.run(),
             Self::Log(command) => command.run(),
             Self::Certs(command) => command.run(),
             Self::Serve(command) => command.run(),

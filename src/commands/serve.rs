@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{CommandFactory, Parser};
+use kreplica_backup::{Recipients, Url};
 use kreplica_kpropd::{Allow, Config, Daemon, IpropListen, Listen, NativeUpstream};
 use kreplica_kpropd::{ResyncExt, Settings, Upstream};
 use kreplica_lockout::Seconds;
@@ -12,9 +13,9 @@ use crate::settings;
 
 /// Run the daemon, which sends changes to replicas or takes them from another host
 ///
-/// A primary has --listen, a replica has --follow, and a relay has both. The daemon stays in the
-/// foreground and logs to standard error. SIGTERM stops it. SIGHUP makes it read its certificates,
-/// its allow list and the host to follow again.
+/// A primary has --listen, a replica has --follow, and a relay has both. Any of them can have
+/// --backup. The daemon stays in the foreground and logs to standard error. SIGTERM stops it. SIGHUP
+/// makes it read its certificates, its allow list and the host to follow again.
 #[derive(Parser)]
 #[command(args_override_self = true)]
 #[command(after_help = "Examples:
@@ -23,7 +24,9 @@ use crate::settings;
   # Run a primary
   kreplica serve --tls tls/kdc1.example.com --listen 0.0.0.0:7540 --allow kdc2.example.com
   # Run a replica
-  kreplica serve --tls tls/kdc2.example.com --follow kdc1.example.com:7540")]
+  kreplica serve --tls tls/kdc2.example.com --follow kdc1.example.com:7540
+  # Only back this host's store up
+  kreplica serve --backup /var/backups/kreplica --backup-recipient age1...")]
 pub struct Serve {
     #[command(flatten)]
     database: Database,
@@ -82,6 +85,16 @@ pub struct Downstream {
     /// Policies that are new to a replica then lock nobody there
     #[arg(long)]
     no_resync_ext: bool,
+    /// Keep an encrypted backup of every commit in this folder, or at s3://BUCKET/PREFIX. A bucket's
+    /// keys come from the usual AWS_ environment variables
+    #[arg(long, value_name = "URL", requires = "backup_recipient")]
+    backup: Option<PathBuf>,
+    /// The age public keys that --backup encrypts to. The secret key of any one can restore it
+    #[arg(long, value_name = "KEY", num_args = 1.., value_delimiter = ',', requires = "backup")]
+    backup_recipient: Vec<String>,
+    /// How far back it must be possible to restore. Older objects are removed from --backup
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = retention)]
+    backup_keep: Duration,
 }
 
 impl Serve {
@@ -130,7 +143,17 @@ impl Downstream {
             }
             _ => None,
         };
+        let backup = match self.backup {
+            Some(url) => Some(kreplica_backup::Settings {
+                url: Url::parse(&url)?,
+                recipients: Recipients::parse(&self.backup_recipient)?,
+                keep: self.backup_keep,
+                pace: kreplica_backup::Settings::USUAL_PACE,
+            }),
+            None => None,
+        };
         Ok(Config {
+            backup,
             database_name: database.name()?,
             iprop_listen,
             upstream,
@@ -141,4 +164,14 @@ impl Downstream {
             resync_ext: if self.no_resync_ext { ResyncExt::Withheld } else { ResyncExt::Offered },
         })
     }
+}
+
+/// A bare `30` would be seconds, and `0` or `never` could be meant as "for ever". Any of those
+/// would remove most of a backup, so they are refused.
+fn retention(text: &str) -> Result<Duration, &'static str> {
+    let Seconds(seconds) = text.parse()?;
+    if seconds == 0 || !text.contains(|c: char| c.is_ascii_alphabetic()) {
+        return Err("give a time above zero with its unit, such as 30d or 12h");
+    }
+    Ok(Duration::from_secs(seconds.into()))
 }

@@ -71,6 +71,15 @@ fn show(status: &status::Status) -> Result<()> {
         )?;
         show_history(replica.last_contact, replica.last_full_resync.as_ref())?;
     }
+    if let Some(backup) = &status.backup {
+        match (backup.serial, backup.lag_updates, backup.last_snapshot) {
+            (Some(serial), Some(lag), Some(snapshot)) => {
+                say!("backup        {}: serial {serial}, {lag} updates behind", backup.url)?;
+                say!("                last snapshot {}", Timestamp(snapshot))?;
+            }
+            _ => say!("backup        {}: no snapshot is known yet", backup.url)?,
+        }
+    }
     status.warnings.iter().try_for_each(|warning| say!("warning       {warning}"))?;
     Ok(status.problems.iter().try_for_each(|problem| say!("PROBLEM       {problem}"))?)
 }

@@ -10,6 +10,7 @@ use tokio::net::{TcpListener, UnixListener};
 use super::requests::Answerer;
 use super::resources::Resources;
 use crate::access::gate;
+use crate::backup::Backup;
 use crate::config::Config;
 use crate::folder::Folder;
 use crate::ledger::Ledger;
@@ -50,10 +51,18 @@ impl Ports {
     }
 }
 
-pub(super) fn start(resources: &Resources, config: &Config, ports: Ports) -> Result<()> {
+pub(super) fn start(
+    resources: &Resources,
+    config: &Config,
+    ports: Ports,
+    backup: Option<Backup>,
+) -> Result<()> {
     let Resources { ledger, access, channels, tasks, .. } = resources;
     let monitor = resources.monitor(config);
     watch_store(resources);
+    if let Some(backup) = backup {
+        backup.start(&resources.store, channels.states.subscribe(), &resources.health, tasks)?;
+    }
     tasks.spawn(monitor.clone().warn_of_expiry());
     keep_up(resources, monitor.clone());
 

@@ -14,6 +14,7 @@ use super::lifelong_parts::{self, Ports};
 use super::resources::{Access, Resources};
 use super::supervisor::{Settings, Supervisor};
 use crate::access::Allow;
+use crate::backup::Backup;
 use crate::config::{Config, Pushes, Upstream};
 use crate::folder::Folder;
 use crate::soundness;
@@ -64,6 +65,7 @@ impl Daemon {
     /// As [`Self::start`], on a store that this process has open already.
     pub fn start_on(store: Store, config: Config) -> Result<Self> {
         let access = Access::read(&config)?;
+        let backup = Backup::of(&config)?;
         let folder = Folder::of(store.database_name());
         let folder_lock = folder.claim()?;
         let runtime = Runtime::new()?;
@@ -75,7 +77,7 @@ impl Daemon {
             let address = ports.native_address()?;
             supervisor.start_duty().await?;
             folder.give_to_owner_of(&resources.store);
-            lifelong_parts::start(resources, config, ports).map(|()| address)
+            lifelong_parts::start(resources, config, ports, backup).map(|()| address)
         });
         // Made even after a failure, because dropping it stops whatever has started.
         let mut daemon =

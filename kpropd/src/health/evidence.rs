@@ -51,6 +51,7 @@ pub(crate) struct Evidence {
     pub replicas: Vec<Replica>,
     /// The stock replicas whose last poll was denied, and whose principals still exist.
     pub denied_replicas: Vec<String>,
+    pub backup: Option<kreplica_backup::Progress>,
 }
 
 /// How MIT's programs on this host are set up around the store.

@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use kreplica_backup::{Progress, Reporter};
 use kreplica_dump::Serial;
 use parking_lot::Mutex;
 
@@ -38,6 +39,7 @@ pub(crate) struct Facts {
     pub(super) verify_failure: Option<String>,
     pub(super) reload_failure: Option<String>,
     pub(super) old_primary: Option<String>,
+    backup: Option<Reporter>,
 }
 
 /// The link to the upstream.
@@ -117,6 +119,11 @@ impl Facts {
         &self.link.state
     }
 
+    /// `None` if the daemon makes no backup.
+    pub fn backup(&self) -> Option<Progress> {
+        self.backup.as_ref().map(Reporter::progress)
+    }
+
     pub fn has_stream(&self, replica: &str) -> bool {
         self.replicas.get(replica).is_some_and(|link| link.streams > 0)
     }
@@ -178,6 +185,10 @@ impl Health {
 
     pub fn verification_done(&self) {
         self.0.lock().verify_failure = None;
+    }
+
+    pub fn backup_started(&self, reporter: Reporter) {
+        self.0.lock().backup = Some(reporter);
     }
 
     pub fn reloaded(&self, failure: Option<String>) {

@@ -25,6 +25,10 @@ pub(crate) enum Finding {
     NeedsFreshDump { cause: String },
     LockoutNotShared { cause: String },
 
+    BackupFailing { cause: String },
+    BackupBehind { age: Option<Duration> },
+    BackupNotPruned { cause: String },
+
     CannotFollow { upstream: String, cause: String },
     NotInStep { upstream: String, state: LinkState, age: Option<Duration> },
     UpstreamStale { upstream: String, cause: String },
@@ -87,6 +91,9 @@ impl Finding {
             Self::ShortPolicies => "short-policies",
             Self::NeedsFreshDump { .. } => "needs-fresh-dump",
             Self::LockoutNotShared { .. } => "lockout-not-shared",
+            Self::BackupFailing { .. } => "backup-failing",
+            Self::BackupBehind { .. } => "backup-behind",
+            Self::BackupNotPruned { .. } => "backup-not-pruned",
             Self::CannotFollow { .. } => "cannot-follow",
             Self::NotInStep { .. } => "not-in-step",
             Self::UpstreamStale { .. } => "upstream-stale",
@@ -120,6 +127,7 @@ impl Finding {
             Self::CertificateExpiresSoon(_)
             | Self::VerificationFailed { .. }
             | Self::ShortPolicies
+            | Self::BackupNotPruned { .. }
             | Self::ResyncAwaited { .. }
             | Self::DemotedDumpKept { .. }
             | Self::KadmindServesPartialLog(_)
@@ -172,6 +180,14 @@ impl Finding {
             }
             Self::ShortPolicies => "the last full resync had no lockout policy fields".into(),
             Self::LockoutNotShared { cause } => format!("lockout is not being shared: {cause}"),
+            Self::BackupFailing { cause } => format!("the backup is not being written: {cause}"),
+            Self::BackupBehind { age: None } => "the backup is not yet in step".into(),
+            Self::BackupBehind { age: Some(age) } => {
+                format!("the backup was last in step {} ago", Age(*age))
+            }
+            Self::BackupNotPruned { cause } => {
+                format!("expired objects, with their old keys, stay in the backup: {cause}")
+            }
             Self::CannotFollow { upstream, cause } => format!("cannot follow {upstream}: {cause}"),
             Self::NotInStep { upstream, state, age } => {
                 let activity = match state {
@@ -297,6 +313,15 @@ impl Finding {
                 "delete kadmind's dump file on the primary, then run `kreplica kproplog -R` {place}"
             ),
             Self::LockoutNotShared { .. } => format!("see the daemon's log {place}"),
+            Self::BackupFailing { .. } => {
+                format!("correct that, and the daemon {place} catches up by itself")
+            }
+            Self::BackupBehind { .. } => {
+                format!("if this lasts, check the way to the backup, and the daemon's log {place}")
+            }
+            Self::BackupNotPruned { .. } => {
+                format!("let the daemon {place} delete there; it tries again within an hour")
+            }
             Self::UpstreamStale { .. } => "run `kreplica status` on that relay".into(),
             Self::UpstreamCircle { .. } => {
                 "make one host of the circle follow the primary, or promote one".into()

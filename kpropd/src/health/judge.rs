@@ -26,6 +26,8 @@ const POLL_MARGIN: Duration = Duration::from_secs(30);
 const RECONNECT_MARGIN: Duration = Duration::from_secs(3);
 /// How long a replica of a stock primary waits for a dump before status mentions that.
 const RESYNC_UNREMARKED: Duration = Duration::from_secs(10);
+/// How long a backup may go without proof that it holds every commit.
+const BACKUP_PROOF_LASTS: Duration = Duration::from_secs(60);
 /// How long a refused stranger stays among the warnings.
 const STRANGER_SHOWN: Duration = Duration::from_secs(3600);
 const CERTIFICATE_WARNING: Duration = Duration::from_secs(30 * 86_400);
@@ -54,6 +56,7 @@ pub(crate) fn judge(evidence: &Evidence, now: Now) -> Vec<Finding> {
     found.extend(of_lasting(&evidence.lasting, facts, now));
     found.extend(evidence.acl_faults.iter().cloned().map(|cause| Finding::AclUnusable { cause }));
     found.extend(of_setup(evidence));
+    found.extend(of_backup(evidence, now));
     found.extend(facts.reload_failure.clone().map(|cause| Finding::ReloadFailed { cause }));
     for replica in &evidence.replicas {
         found.extend(reports_of(&replica.name, &replica.reports));
@@ -168,6 +171,19 @@ fn of_setup(evidence: &Evidence) -> Vec<Finding> {
         }
         _ => {}
     }
+    found
+}
+
+fn of_backup(evidence: &Evidence, now: Now) -> Vec<Finding> {
+    let Some(backup) = &evidence.backup else { return Vec::new() };
+    let mut found = Vec::new();
+    let age = backup.in_step_at.map(|moment| now.since(moment));
+    if let Some(cause) = backup.failure().cloned() {
+        found.push(Finding::BackupFailing { cause });
+    } else if evidence.has_data && age.is_none_or(|age| age > BACKUP_PROOF_LASTS) {
+        found.push(Finding::BackupBehind { age });
+    }
+    found.extend(backup.pruning_failure.clone().map(|cause| Finding::BackupNotPruned { cause }));
     found
 }
 

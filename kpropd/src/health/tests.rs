@@ -241,3 +241,20 @@ fn damage_stops_logins_and_is_relayed_with_the_host_to_act_on() {
     host.health.store_sound();
     assert!(!relay().iter().any(Finding::stops_logins));
 }
+
+#[test]
+fn a_backup_is_healthy_only_on_recent_proof() {
+    let mut host = Host::primary();
+    let mut backup = kreplica_backup::Progress::default();
+    let mut codes_after = |backup: &kreplica_backup::Progress, seconds| {
+        host.evidence.backup = Some(backup.clone());
+        host.codes_after(seconds)
+    };
+    assert_eq!(codes_after(&backup, 0), ["backup-behind"]);
+    backup.in_step_at = Some(Instant::now());
+    assert_eq!(codes_after(&backup, 30), HEALTHY);
+    assert_eq!(codes_after(&backup, 61), ["backup-behind"]);
+    backup.upkeep_failure = Some("away".into());
+    backup.pruning_failure = Some("denied".into());
+    assert_eq!(codes_after(&backup, 0), ["backup-failing", "backup-not-pruned"]);
+}

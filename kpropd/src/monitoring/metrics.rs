@@ -143,6 +143,27 @@ fn render(status: &Status) -> String {
     for (name, help, value) in own {
         family(name, help, value.map(|value| (String::new(), value)).into_iter().collect());
     }
+    let backup = status.backup.as_ref();
+    for (name, help, value) in [
+        ("backup_failing", "1 if the last attempt failed.", backup.map(|it| it.failing.into())),
+        (
+            "backup_lag_updates",
+            "Updates that the backup lacks.",
+            backup.and_then(|it| it.lag_updates).map(u64::from),
+        ),
+        (
+            "backup_lag_seconds",
+            "How long ago it last held every commit.",
+            backup.and_then(|it| it.lag_seconds),
+        ),
+        (
+            "backup_snapshot_timestamp_seconds",
+            "When its newest snapshot was taken.",
+            backup.and_then(|it| it.last_snapshot).map(u64::from),
+        ),
+    ] {
+        family(name, help, value.map(|value| (String::new(), value)).into_iter().collect());
+    }
     let mut each = |name, help, value: &dyn Fn(&ReplicaStatus) -> Option<u64>| {
         let sample =
             |replica: &ReplicaStatus| Some((label("replica", &replica.name), value(replica)?));

@@ -135,6 +135,7 @@ impl Monitor {
         };
         evidence.daemon = DaemonState::Running;
         evidence.facts = self.health.facts();
+        evidence.backup = evidence.facts.backup();
         evidence.lasting.certificate = self.certificate();
         evidence.acl_faults = mit::acl_faults(stock_primary, self.iprop_listen.as_ref());
         if let Some((name, feeding)) = evidence.facts.upstream() {

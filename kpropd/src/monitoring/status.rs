@@ -50,6 +50,9 @@ pub struct Status {
     pub last_verification: Option<Verification>,
     /// The hosts that follow this one.
     pub replicas: Vec<ReplicaStatus>,
+    /// The backup, if a daemon is running that makes one.
+    #[serde(default)]
+    pub backup: Option<BackupStatus>,
     /// Whether there are no problems.
     pub healthy: bool,
     /// What needs attention.
@@ -104,6 +107,23 @@ pub struct ReplicaStatus {
     pub last_contact: u32,
     /// The last full resync.
     pub last_full_resync: Option<Resync>,
+}
+
+/// How far a daemon's backup has come.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BackupStatus {
+    /// Where it goes.
+    pub url: String,
+    /// Whether the last attempt to write or list it failed.
+    pub failing: bool,
+    /// The newest serial that can be restored.
+    pub serial: Option<u32>,
+    /// Updates that the store has and the backup lacks.
+    pub lag_updates: Option<u32>,
+    /// How long ago it was last known to hold every commit.
+    pub lag_seconds: Option<u64>,
+    /// When the newest snapshot was taken.
+    pub last_snapshot: Option<u32>,
 }
 
 /// The recent locks and unlocks in the ledger, oldest first.
@@ -169,6 +189,7 @@ impl Status {
             last_verification: entries.this_host.verification,
             upstream: UpstreamStatus::compile(snapshot, &entries.this_host, evidence),
             replicas: ReplicaStatus::compile(entries, evidence, now),
+            backup: BackupStatus::compile(snapshot, evidence, now),
             healthy: problems.is_empty(),
             problems: problems.iter().map(ToString::to_string).collect(),
             warnings: warnings.iter().map(ToString::to_string).collect(),
@@ -197,6 +218,23 @@ impl UpstreamStatus {
             last_full_resync: host.resyncs.last().cloned(),
             waits_for_pushes: matches!(upstream.feeding, Some(Feeding::Pushes { .. })),
             last_push: host.last_push,
+        })
+    }
+}
+
+impl BackupStatus {
+    fn compile(snapshot: &Snapshot, evidence: &Evidence, now: Now) -> Option<Self> {
+        let backup = evidence.backup.as_ref()?;
+        let head = snapshot.state().history.head.serial.0;
+        let serial = backup.shipped.map(|position| position.serial.0);
+        let age = |moment| now.steady.saturating_duration_since(moment).as_secs();
+        Some(Self {
+            url: backup.url.clone(),
+            failing: backup.failure().is_some(),
+            serial,
+            lag_updates: serial.map(|serial| head.saturating_sub(serial)),
+            lag_seconds: backup.in_step_at.map(age),
+            last_snapshot: backup.snapshot_time.map(|time| time.seconds().0),
         })
     }
 }
