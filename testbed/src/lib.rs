@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 #![allow(clippy::unwrap_used, missing_docs, reason = "test support")]
 
+mod backup;
 mod damage;
 mod help;
 mod host;
@@ -20,6 +21,7 @@ use std::net::{TcpListener, UdpSocket};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+pub use backup::{S3Server, Vault};
 pub use damage::{Damage, PAGE_BYTES, flip_bit_in, overwrite, pages_holding};
 pub use help::command_options;
 pub use host::{Host, Lab};

@@ -40,7 +40,14 @@ fn every_command_has_examples_that_work() {
         if command == "undelete" {
             host.kreplica("delete alice krbtgt/EXAMPLE.COM").ok();
         }
+        if command.starts_with("backup") || command == "restore" {
+            let vault = Vault::new(&lab, &format!("{}-vault", host.name)).at(host.path("kreplica"));
+            std::fs::copy(&vault.identity, host.path("backup.key")).unwrap();
+            let _daemon = vault.serve(&host, "");
+            host.wait_for_backup();
+        }
         for example in examples {
+            let example = example.replace("/var/backups/", "");
             let mut line = example.replace("/var/tmp/", "").replace("/usr/local/", "");
             // This store's history is only a moment old.
             for moment in ["'1d ago'", "'10m ago'", "1234"] {

@@ -5,6 +5,9 @@
 mod admin;
 mod advice;
 mod advised_commands;
+mod backup;
+mod backup_damage;
+mod backup_s3;
 mod certificates;
 mod convert;
 mod damage;
@@ -32,6 +35,7 @@ mod manual;
 mod migration;
 mod mit_tools;
 mod module;
+mod moments;
 mod opening;
 mod operation;
 mod ordinary_files;

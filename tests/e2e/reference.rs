@@ -190,8 +190,8 @@ fn every_key_and_metric_of_a_running_realm_is_listed() {
     let replica = lab.host("replica");
     let port = free_port();
     primary.kreplica("lockout share locks").ok();
-    let _daemon =
-        primary.serve(&format!("{} --metrics 127.0.0.1:{port}", primary.feeding(&[&replica])));
+    let options = primary.feeding(&[&replica]) + &Vault::new(&lab, "vault").options();
+    let _daemon = primary.serve(&format!("{options} --metrics 127.0.0.1:{port}"));
     let _replica = start_replica(&replica, &primary, &primary.upstream());
     wait_for("the mode", || replica.status()["lockout_mode"] == "locks");
     lock_out(&replica, "alice");

@@ -4,6 +4,7 @@
 //! checks. The first rounds force each kind of fault to take effect, so that even a short run
 //! shows that the faults are real.
 
+mod backup;
 mod disk;
 mod machine;
 mod realm;
