@@ -4,6 +4,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod backup;
 mod bulk;
 mod history;
 mod logins;
@@ -28,6 +29,7 @@ const SECTIONS: &[Section] = &[
     ("migration", migration::run),
     ("replication", replication::run),
     ("history", history::run),
+    ("backup", backup::run),
     ("logins", logins::run),
     ("sharing", sharing::run),
     ("mit", mit::run),
