@@ -28,9 +28,10 @@ fn status_and_metrics_show_a_replica_that_falls_behind() {
     assert_has(&get(ports[1], "/readyz"), " 503 ");
     let mut daemon = primary.serve(&format!(
         "{} --metrics 127.0.0.1:{}",
-        primary.feeding(&[&replica]),
+        primary.feeding(&[&replica]) + &Vault::new(&lab, "vault").options(),
         ports[0]
     ));
+    primary.wait_for_backup();
     wait_for("a verification", || {
         get(ports[1], "/metrics").contains("\nkreplica_verify_differing_records 0\n")
     });
