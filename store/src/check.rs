@@ -44,7 +44,7 @@ impl Snapshot {
             Ok(())
         })?;
         let blocks = BlockNumber::of(span.end).0 - BlockNumber::of(span.first).0;
-        if number != span.end || blocks != self.image().count(&HISTORY_INDEX) {
+        if number != span.tail_start() || blocks != self.image().count(&HISTORY_INDEX) {
             return Err(broken_history());
         }
         if serial != history.head.serial.0 {

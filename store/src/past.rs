@@ -27,7 +27,9 @@ impl Timeline {
         };
         let firsts = || changes.firsts().filter(|(name, _)| is_dumped(name));
         // Standard output cannot be taken back, so a record that is not known must fail first.
-        firsts().try_for_each(|(_, number)| self.before(number).map(drop))?;
+        if let Some((_, number)) = firsts().find(|(_, number)| changes.unknown.contains(number)) {
+            self.before(number)?;
+        }
         let header = Header { format, position: moment.date.position };
         write_dump(output, header, patterns, |kind: Kind, part, write| {
             let mut changed = firsts().filter(|(name, _)| name.kind() == kind).peekable();

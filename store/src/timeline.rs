@@ -30,7 +30,11 @@ pub struct Moment {
 }
 
 /// Entries of the history, by the name of their record and then in order.
-pub struct Changes(Vec<(Name, EntryNumber)>);
+pub struct Changes {
+    entries: Vec<(Name, EntryNumber)>,
+    /// Those that do not have the record that they replaced.
+    pub(crate) unknown: BTreeSet<EntryNumber>,
+}
 
 impl Timeline {
     /// `None` if the history does not reach the snapshot's position.
@@ -158,13 +162,17 @@ impl Timeline {
         numbers: impl Iterator<Item = EntryNumber>,
         is_wanted: impl Fn(&Name) -> bool,
     ) -> Result<Changes> {
-        let mut changes = Vec::new();
+        let mut changes = Changes { entries: Vec::new(), unknown: BTreeSet::new() };
         for number in numbers {
-            let name = self.stored(number)?.change.map(|change| change.name()).transpose()?;
-            changes.extend(name.filter(&is_wanted).map(|name| (name, number)));
+            let Some(change) = self.stored(number)?.change else { continue };
+            let name = change.name()?;
+            if is_wanted(&name) {
+                changes.entries.push((name, number));
+                changes.unknown.extend(change.is_unknown.then_some(number));
+            }
         }
-        changes.sort_unstable();
-        Ok(Changes(changes))
+        changes.entries.sort_unstable();
+        Ok(changes)
     }
 
     fn moment_ending_at(&self, number: EntryNumber) -> Result<Option<Moment>> {
@@ -177,7 +185,9 @@ impl Timeline {
     }
 
     fn stored(&self, number: EntryNumber) -> Result<Stored> {
-        Stored::read(self.snapshot.image(), number)
+        self.span
+            .in_tail(number)
+            .map_or_else(|| Stored::read(self.snapshot.image(), number), message)
     }
 
     fn blocks_from(&self, first: EntryNumber) -> impl DoubleEndedIterator<Item = BlockNumber> {
@@ -196,25 +206,27 @@ impl Timeline {
 impl Changes {
     /// Each record's first change, in the order of a dump.
     pub fn firsts(&self) -> impl Iterator<Item = (&Name, EntryNumber)> {
-        self.0.chunk_by(|left, right| left.0 == right.0).map(|of_one| (&of_one[0].0, of_one[0].1))
+        self.entries
+            .chunk_by(|left, right| left.0 == right.0)
+            .map(|of_one| (&of_one[0].0, of_one[0].1))
     }
 
     /// One record's changes, in order.
     pub fn of(&self, name: &Name) -> impl DoubleEndedIterator<Item = EntryNumber> + use<'_> {
-        let start = self.0.partition_point(|(other, _)| other < name);
-        let length = self.0[start..].partition_point(|(other, _)| other == name);
-        self.0[start..start + length].iter().map(|&(_, number)| number)
+        let start = self.entries.partition_point(|(other, _)| other < name);
+        let length = self.entries[start..].partition_point(|(other, _)| other == name);
+        self.entries[start..start + length].iter().map(|&(_, number)| number)
     }
 
     /// A record's first change that has the number `from` or a later one.
     pub fn first_from(&self, name: &Name, from: EntryNumber) -> Option<EntryNumber> {
-        let index = self.0.partition_point(|(other, number)| (other, *number) < (name, from));
-        self.0.get(index).filter(|(other, _)| other == name).map(|&(_, number)| number)
+        let index = self.entries.partition_point(|(other, number)| (other, *number) < (name, from));
+        self.entries.get(index).filter(|(other, _)| other == name).map(|&(_, number)| number)
     }
 
     /// All the changes, in the order in which they were made.
     pub fn in_order(&self) -> Vec<EntryNumber> {
-        let mut numbers: Vec<_> = self.0.iter().map(|&(_, number)| number).collect();
+        let mut numbers: Vec<_> = self.entries.iter().map(|&(_, number)| number).collect();
         numbers.sort_unstable();
         numbers
     }

@@ -3,7 +3,7 @@
 use kreplica_dump::{Counters, Position, Serial};
 use kreplica_iprop::{Change, History, Name, Origin, Time, Update};
 
-use super::entry::{Stored, StoredReplacement};
+use super::entry::{EntryNumber, Stored, StoredReplacement};
 use super::index::BlockNumber;
 use super::retention;
 use super::span::Span;
@@ -12,6 +12,9 @@ use crate::lmdb::{Place, Writer};
 use crate::row::{Row, counter_words, sealed};
 use crate::tables::{HISTORY, HISTORY_INDEX};
 use crate::{Error, Result, State, log};
+
+/// LMDB gives a larger value a page of its own.
+const TAIL_BYTES: usize = 1900;
 
 pub(crate) struct Recorder {
     pub span: Span,
@@ -153,13 +156,18 @@ impl Recorder {
         let span = &mut self.span;
         let number = span.end;
         let value = sealed(&number.key(), entry);
-        writer.put(&HISTORY, &number.key(), &value, Place::Last)?;
         if span.is_empty() {
             span.first_arrival = self.now;
         }
         span.end = number.next();
         span.bytes += value.len() as u64;
         self.commit_bytes += value.len() as u64;
+        span.tail.push_back(value);
+        if span.tail.iter().map(Vec::len).sum::<usize>() > TAIL_BYTES {
+            for (number, value) in (span.tail_start().0..).zip(span.tail.drain(..)) {
+                writer.put(&HISTORY, &EntryNumber(number).key(), &value, Place::Last)?;
+            }
+        }
         span.open_block.add(entry);
         let block = BlockNumber::of(number);
         if block != BlockNumber::of(span.end) {

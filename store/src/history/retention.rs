@@ -81,10 +81,13 @@ pub(super) fn trim(span: &mut Span, writer: &mut Writer, now: Time, added: u64) 
 
 fn drop_first(span: &mut Span, writer: &mut Writer) -> Result<()> {
     let number = span.first;
-    let value = writer.get(&HISTORY, &number.key())?.ok_or_else(missing_entry)?;
-    let entry: Stored = message(value)?;
-    span.bytes = span.bytes.saturating_sub(value.len() as u64);
-    writer.delete(&HISTORY, &number.key())?;
+    let (entry, size) = first(span, writer)?;
+    span.bytes = span.bytes.saturating_sub(size);
+    if number < span.tail_start() {
+        writer.delete(&HISTORY, &number.key())?;
+    } else {
+        span.tail.pop_front();
+    }
     span.first = number.next();
     span.start = entry.ends_commit.then(|| entry.date.into());
     let block = BlockNumber::of(number);
@@ -92,10 +95,18 @@ fn drop_first(span: &mut Span, writer: &mut Writer) -> Result<()> {
         writer.delete(&HISTORY_INDEX, &block.key())?;
     }
     if entry.ends_commit && !span.is_empty() {
-        let next = writer.get(&HISTORY, &span.first.key())?.ok_or_else(missing_entry)?;
-        span.first_arrival = Time(message::<Stored>(next)?.arrival);
+        span.first_arrival = Time(first(span, writer)?.0.arrival);
     }
     Ok(())
+}
+
+/// The oldest entry and its size.
+fn first(span: &Span, writer: &mut Writer) -> Result<(Stored, u64)> {
+    let value = match span.in_tail(span.first) {
+        Some(value) => value,
+        None => writer.get(&HISTORY, &span.first.key())?.ok_or_else(missing_entry)?,
+    };
+    Ok((message(value)?, value.len() as u64))
 }
 
 /// Drops every entry, so that the history starts at its head.
@@ -104,6 +115,7 @@ pub(crate) fn clear(span: &mut Span, writer: &mut Writer) -> Result<()> {
     writer.clear(&HISTORY_INDEX)?;
     span.start = Some(span.head);
     span.first = span.end;
+    span.tail.clear();
     span.bytes = 0;
     span.largest_commit = 0;
     Ok(())

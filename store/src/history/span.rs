@@ -1,5 +1,7 @@
 //! Which entries the history has, and how long it keeps them. It commits with them.
 
+use std::collections::VecDeque;
+
 use kreplica_dump::Position;
 use kreplica_iprop::Time;
 use kreplica_lockout::Seconds;
@@ -14,6 +16,7 @@ use crate::tables::META;
 use crate::{Error, Result};
 
 const KEY: &[u8] = b"history";
+const TAIL_KEY: &[u8] = b"history-tail";
 const VERSION: u32 = 1;
 
 /// How much history a store keeps.
@@ -51,6 +54,9 @@ pub(crate) struct Span {
     pub largest_commit: u64,
     /// The index of the entries after the last full block.
     pub open_block: Block,
+    /// The newest entries, sealed. They wait here until they fill half a page, because adding each
+    /// to its table at once would make every commit write three or four more pages.
+    pub tail: VecDeque<Vec<u8>>,
     /// Room in the log, beyond its limit, for recent undos.
     pub undo_room: UndoRoom,
 }
@@ -95,6 +101,13 @@ struct Stored {
     undo_room: UndoRoom,
 }
 
+#[derive(Message)]
+#[prost(skip_debug)]
+struct StoredTail {
+    #[prost(bytes, repeated, tag = "1")]
+    entries: Vec<Vec<u8>>,
+}
+
 impl Span {
     /// A store that has no span yet has an empty history, which starts at its `position`.
     pub fn read(image: &Image, position: Position) -> Result<Self> {
@@ -104,7 +117,9 @@ impl Span {
         if stored.version != VERSION {
             return Err(Error::NewerHistory(stored.version));
         }
+        let tail = image.get(&META, TAIL_KEY, message::<StoredTail>)?.unwrap_or_default();
         Ok(Self {
+            tail: tail.entries.into(),
             retention: Retention { keep: Seconds(stored.keep_seconds), limit: stored.limit },
             began: Time(stored.began),
             start: stored.start.map(Into::into),
@@ -131,6 +146,7 @@ impl Span {
             bytes: 0,
             largest_commit: 0,
             open_block: Block::default(),
+            tail: VecDeque::new(),
             undo_room: UndoRoom::default(),
         }
     }
@@ -139,7 +155,20 @@ impl Span {
         self.first == self.end
     }
 
-    pub fn write(&self, writer: &mut Writer) -> Result<()> {
+    /// The number of the first entry that is in the tail, and not in the table.
+    pub fn tail_start(&self) -> EntryNumber {
+        EntryNumber(self.end.0.saturating_sub(self.tail.len() as u64))
+    }
+
+    /// An entry as it is stored, if it is in the tail.
+    pub fn in_tail(&self, number: EntryNumber) -> Option<&[u8]> {
+        let index = number.0.checked_sub(self.tail_start().0)?;
+        self.tail.get(index as usize).map(Vec::as_slice)
+    }
+
+    pub fn write(self, writer: &mut Writer) -> Result<()> {
+        let tail = StoredTail { entries: self.tail.into() };
+        writer.put(&META, TAIL_KEY, &sealed(TAIL_KEY, &tail), Place::Anywhere)?;
         let stored = Stored {
             version: VERSION,
             keep_seconds: self.retention.keep.0,
@@ -152,7 +181,7 @@ impl Span {
             first_arrival: self.first_arrival.0,
             bytes: self.bytes,
             largest_commit: self.largest_commit,
-            open_block: self.open_block.clone(),
+            open_block: self.open_block,
             undo_room: self.undo_room,
         };
         writer.put(&META, KEY, &sealed(KEY, &stored), Place::Anywhere)
