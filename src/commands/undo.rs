@@ -7,7 +7,7 @@ use kreplica_iprop::{Kind, Name};
 use kreplica_kpropd::master_key_name;
 use kreplica_migrate::diff;
 use kreplica_store::{Error, Store, Timeline};
-use kreplica_undo::Plan;
+use kreplica_undo::{Applied, Plan};
 
 use crate::database::{self, Database};
 use crate::report::{self, say};
@@ -166,9 +166,8 @@ impl Options {
             Consent::Ask => ensure!(agrees()?, "nothing was changed"),
             Consent::Lacking => bail!("nothing was changed; to make these changes, add --yes"),
         }
-        let serial = plan.apply(store).context("nothing was changed")?.history.head.serial;
-        let before = timeline.head().date.position.serial;
-        Ok(say!("done, at serial {serial}; to take this back, revert to serial {before}")?)
+        let Applied { before, after } = plan.apply(store).context("nothing was changed")?;
+        Ok(say!("done, at serial {after}; to take this back, revert to serial {before}")?)
     }
 }
 

@@ -18,5 +18,5 @@ pub use error::{Error, Result};
 pub use key_change::KeyChange;
 pub use listing::{Listed, Listing};
 pub use master_key::MasterKeyName;
-pub use plan::{Notice, Plan};
+pub use plan::{Applied, Notice, Plan};
 pub use step::Step;

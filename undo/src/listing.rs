@@ -8,7 +8,7 @@ use kreplica_migrate::diff::{self, Difference, Local};
 use kreplica_store::{Before, Changes, Date, EntryNumber, Moment, Result, Timeline};
 
 /// How far a record's own time of modification may be from its commit's, and still be of that change.
-const SAME_CHANGE_SECONDS: u32 = 5;
+const SAME_CHANGE_SECONDS: u32 = 1;
 
 /// The changes after a moment, the oldest first.
 pub struct Listing<'t> {
@@ -53,9 +53,7 @@ impl<'t> Listing<'t> {
         let Some(change) = entry.change else { return Ok(None) };
         let after =
             if change.is_deletion { Before::Absent } else { self.after(&change.name, number)? };
-        let act = entry.origin.as_ref().map(|origin| origin.act);
-        let modifier = modifier(&change.before, &after, entry.date.time)
-            .filter(|_| matches!(act, None | Some(Act::Edit | Act::Resync)));
+        let modifier = modifier(&change.before, &after, entry.date.time, entry.origin.as_ref());
         let mut differences = self.differences(&change.name, &change.before, &after);
         if modifier.is_some() && differences.iter().any(|it| !it.is_of_modification()) {
             // The entry's own time and author say the same.
@@ -96,7 +94,12 @@ impl<'t> Listing<'t> {
 }
 
 /// MIT's programs write the administrator's principal into each principal that they change.
-fn modifier(before: &Before, after: &Before, time: Time) -> Option<String> {
+fn modifier(
+    before: &Before,
+    after: &Before,
+    time: Time,
+    origin: Option<&Origin>,
+) -> Option<String> {
     let modification = |version: &Before| match version {
         Before::Record(record) => match &**record {
             Record::Principal(principal) => Principal::last_modification(principal),
@@ -104,11 +107,19 @@ fn modifier(before: &Before, after: &Before, time: Time) -> Option<String> {
         },
         Before::Absent | Before::Unknown => None,
     };
-    let (modified, modifier) = modification(after)?;
-    let is_new = !matches!(before, Before::Unknown)
-        && modification(before).is_none_or(|old| old != (modified, modifier.clone()));
-    let is_recent = time.seconds().0.abs_diff(modified.0) <= SAME_CHANGE_SECONDS;
-    (is_new || is_recent).then(|| modifier.to_string())
+    let new = modification(after)?;
+    let has_changed = modification(before).is_some_and(|old| old != new);
+    let is_recent = time.seconds().0.abs_diff(new.0.0) <= SAME_CHANGE_SECONDS;
+    let is_of_this_change = match origin.map(|origin| (origin.act, origin.program.as_str())) {
+        Some((Act::Load | Act::Undo | Act::Repair, _) | (Act::Edit, "kreplica")) => false,
+        // A rename adds the principal with the modifier that it had under its old name.
+        Some((Act::Edit, _)) => has_changed || is_recent,
+        // These may arrive long after they were made.
+        Some((Act::Resync, _)) | None => {
+            has_changed || is_recent || matches!(before, Before::Absent)
+        }
+    };
+    is_of_this_change.then(|| new.1.to_string())
 }
 
 /// kadmind's own user says nothing about its caller.

@@ -84,21 +84,33 @@ impl MasterKey<'_> {
         })
     }
 
-    /// The version that an undo to just before `wanted` goes back to.
-    pub fn version_for(&self, wanted: EntryNumber) -> Result<Option<EntryNumber>> {
-        let mut first_load = None;
-        for number in self.changes.of(&self.record_name()).filter(|&number| number >= wanted) {
+    /// The version that an undo to just before the entry `from` goes back to. It is the one of that
+    /// time, with the master keys that were added to it or purged from it since.
+    pub fn version_for(&self, from: EntryNumber) -> Result<Option<EntryNumber>> {
+        let name = self.record_name();
+        let mut chosen = self.changes.first_from(&name, from);
+        let Some(mut latest) = self.version(chosen)? else { return Ok(chosen) };
+        let mut has_moved_on = false;
+        for number in self.changes.of(&name).filter(|&number| number >= from) {
+            let next = self.changes.first_from(&name, number.next());
+            let Some(after) = self.version(next)? else { continue };
             let origin = self.timeline.entry(number)?.origin;
-            if origin.is_some_and(|origin| matches!(origin.act, Act::Load | Act::Undo)) {
-                first_load = Some(number);
-                break;
+            let is_load = origin.is_some_and(|origin| matches!(origin.act, Act::Load | Act::Undo));
+            let builds_on_latest =
+                self.version(Some(number))?.is_some_and(|it| it.keys == latest.keys);
+            if !is_load
+                && builds_on_latest
+                && after.keys != latest.keys
+                && can_follow(&latest, &after)
+            {
+                has_moved_on = true;
+                latest = after;
+                chosen = next;
+            } else if has_moved_on && after.keys == latest.keys {
+                chosen = next;
             }
         }
-        let has_moved_on = match (self.version(Some(wanted))?, self.version(first_load)?) {
-            (Some(old), Some(later)) => old.keys != later.keys && is_same_line(&old, &later),
-            _ => false,
-        };
-        Ok(if has_moved_on { first_load } else { Some(wanted) })
+        Ok(chosen)
     }
 
     /// Fails unless `after`, which is this principal after the undo, can decrypt the keys that
@@ -115,8 +127,9 @@ impl MasterKey<'_> {
         let Some(version) = master_key_version(principal).or(oldest) else { return Ok(()) };
         let name = Name::Principal(principal.name.clone());
         let has_version = |master: &Principal| master.keys.iter().any(|key| key.kvno == version);
+        let successor = self.version(self.version_for(at)?)?;
         match after {
-            Some(after) if !is_same_line(&then, after) => {}
+            Some(after) if successor.as_ref().and_then(newest) != newest(after) => {}
             // A record that was of no use then is put back as it was.
             Some(after) if has_version(after) || !has_version(&then) => return Ok(()),
             Some(_) => return Err(Error::MasterKeyPurged { name, version }),
@@ -127,7 +140,7 @@ impl MasterKey<'_> {
 }
 
 /// Whether `later` can have come from `earlier` by adding and purging master keys.
-pub(crate) fn is_same_line(earlier: &Principal, later: &Principal) -> bool {
+fn can_follow(earlier: &Principal, later: &Principal) -> bool {
     match (newest(earlier), newest(later)) {
         (Some(old), Some(new)) => old == new || old.kvno < new.kvno,
         _ => false,

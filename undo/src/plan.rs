@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
-use kreplica_dump::{PolicyName, PrincipalName};
+use kreplica_dump::{PolicyName, PrincipalName, Serial};
 use kreplica_iprop::{Act, Name};
-use kreplica_store::{Author, Changes, EntryNumber, Moment, State, Store, Timeline};
+use kreplica_store::{Author, Changes, EntryNumber, Moment, Store, Timeline};
 
 use crate::master_key::{MasterKeyName, MasterKeys, newest};
 use crate::step::{Step, is_same, principal};
@@ -18,6 +18,13 @@ pub struct Plan<'t> {
     sources: BTreeMap<Name, EntryNumber>,
     master_keys: MasterKeys<'t>,
     notices: Vec<Notice>,
+}
+
+/// The store's serials on each side of an undo.
+#[allow(missing_docs, reason = "the names say it")]
+pub struct Applied {
+    pub before: Serial,
+    pub after: Serial,
 }
 
 /// Something that an administrator should know about a plan.
@@ -98,7 +105,7 @@ impl<'t> Plan<'t> {
 
     /// Makes the undo as one commit. It fails if a record that it depends on has changed since the
     /// plan was made. Other changes that were made meanwhile stay.
-    pub fn apply(&self, store: &Store) -> Result<State> {
+    pub fn apply(&self, store: &Store) -> Result<Applied> {
         let mut transaction = store.begin(Author::Local)?;
         transaction.check_author()?;
         transaction.set_act(Act::Undo);
@@ -107,7 +114,8 @@ impl<'t> Plan<'t> {
                 return Err(Error::ChangedMeanwhile(name));
             }
         }
-        let is_unchanged = transaction.state().history.head == self.timeline.head().date.position;
+        let before = transaction.state().history.head;
+        let is_unchanged = before == self.timeline.head().date.position;
         for step in self.steps() {
             let step = step?;
             if !is_unchanged && !is_same(&transaction.get(&step.name)?, &step.present) {
@@ -115,7 +123,7 @@ impl<'t> Plan<'t> {
             }
             step.apply(&mut transaction)?;
         }
-        Ok(transaction.commit()?)
+        Ok(Applied { before: before.serial, after: transaction.commit()?.history.head.serial })
     }
 
     fn new(timeline: &'t Timeline, master: MasterKeyName) -> Self {
