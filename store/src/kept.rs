@@ -61,9 +61,13 @@ struct Stored {
     /// salvaged state, which goes to whichever principal has the name.
     #[prost(message, repeated, tag = "4")]
     keys: Vec<Keys>,
-    /// Whether the principal is known to have been deleted, so that only an undo brings it back.
+    /// Whether the principal is known to have been deleted, so that only an undo brings it back,
+    /// as an update or within a resync.
     #[prost(bool, tag = "5")]
     is_deleted: bool,
+    /// Whether a later principal of the name has been deleted too, which an undo may mean instead.
+    #[prost(bool, tag = "6")]
+    has_namesake: bool,
 }
 
 /// What tells a principal from a later one of the same name.
@@ -91,11 +95,19 @@ impl Kept {
         local.assign(&Record::Principal(principal));
         let has_nothing = local.counters.fail_auth_count == 0 && local.tagged.is_empty();
         if has_nothing {
-            return Ok(());
+            return self.note_namesake(writer, &key);
         }
         let keys = earlier_keys_and(keys, writer, &key)?;
         let is_deleted = self.source == Source::NewerDump;
         self.put(writer, &key, Stored { keys, is_deleted, ..Stored::of(&local) })
+    }
+
+    fn note_namesake(&mut self, writer: &mut Writer, key: &[u8]) -> Result<()> {
+        let stored = if self.has_any { writer.get(&META, key)?.map(decode) } else { None };
+        match stored.transpose()? {
+            Some(stored) => self.put(writer, key, Stored { has_namesake: true, ..stored }),
+            None => Ok(()),
+        }
     }
 
     /// Notes the keys of a principal with failures, if `new` replaces them. An older dump may be
@@ -140,8 +152,9 @@ impl Kept {
             let key = holder.key();
             let Some(stored) = writer.get(&META, &key)?.map(decode).transpose()? else { continue };
             let Ok(words) = stored.counters.as_slice().try_into() else { continue };
-            let is_undeleted =
-                self.source == Source::Undo && writer.get(&PRINCIPALS, name)?.is_none();
+            let is_undeleted = self.source == Source::Undo
+                && !stored.has_namesake
+                && writer.get(&PRINCIPALS, name)?.is_none();
             if is_undeleted || self.is_same_principal(&stored, arriving) {
                 writer.delete(&META, &key)?;
                 found =
@@ -152,12 +165,13 @@ impl Kept {
     }
 
     fn is_same_principal(&self, kept: &Stored, arriving: &Replicated) -> bool {
-        if kept.is_deleted {
+        if kept.is_deleted && self.source == Source::Updates {
             return false;
         }
         let Some(last) = kept.keys.last() else { return true };
         // Updates bring each set of keys in turn. A dump may come after a change of password.
-        let may_be_later = matches!(self.source, Source::Dump | Source::NewerDump);
+        let may_be_later =
+            matches!(self.source, Source::Dump | Source::NewerDump) && !kept.is_deleted;
         Keys::in_record(arriving).is_some_and(|keys| {
             kept.keys.contains(&keys) || (may_be_later && keys.version > last.version)
         })
