@@ -6,6 +6,7 @@ mod backup_source;
 mod commands;
 mod database;
 mod files;
+mod keep;
 mod logging;
 mod mit;
 mod progress;

@@ -30,7 +30,7 @@ impl WhenArgument {
         if let When::Time(time) = self.start()
             && time > Time::now()
         {
-            report::warn(format_args!("{} is in the future", self.start()));
+            report::warn(format_args!("{} is in the future", When::Time(Time(time.0 + 1))));
         }
         match self {
             Self::Exact(when) => when,
@@ -108,8 +108,16 @@ fn timestamp(text: &str, now: &ZonedDateTime) -> Result<Timestamp, &'static str>
     if let Ok(timestamp) = text.parse() {
         return Ok(timestamp);
     }
+    // jiff would drop a zone in brackets.
+    if text.contains('[') {
+        return Err(FORMS);
+    }
     let (text, zone) = match text.strip_suffix("UTC").or(text.strip_suffix('Z')) {
         Some(rest) => (rest.trim_end(), TimeZone::UTC),
+        // With no zone set at all, the host is on UTC.
+        None if now.time_zone().is_unknown() && std::env::var_os("TZ").is_some() => {
+            return Err("TZ names no known time zone; give the time in UTC, with a Z");
+        }
         None => (text, now.time_zone().clone()),
     };
     let today = now.timestamp().to_zoned_datetime(zone.clone()).date();
@@ -181,6 +189,7 @@ mod tests {
             "never ago",
             "-5",
             "14.05",
+            "2030-01-31T10:05[America/New_York]",
             "10:05+03:00",
             "01/02/2030",
             "2030-02-30",

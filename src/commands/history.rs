@@ -36,7 +36,7 @@ pub struct History {
     json: bool,
     /// Set how long this host keeps replaced records, and with them old keys. It is 30d until it is
     /// set, and 0 keeps none
-    #[arg(long, value_name = "TIME", value_parser = keep, conflicts_with_all = ["since", "json", "names"])]
+    #[arg(long, value_name = "TIME", value_parser = crate::keep::parse, conflicts_with_all = ["since", "json", "names"])]
     keep: Option<Seconds>,
     /// Set the history's size, which is 1G until it is set. Past that size, the oldest changes are
     /// dropped. A very large load gets room beyond it
@@ -97,17 +97,6 @@ impl History {
         }
         Ok(())
     }
-}
-
-/// kadmin's "never" means zero, which here would be the opposite of what it says.
-fn keep(text: &str) -> Result<Seconds, &'static str> {
-    if text.trim().eq_ignore_ascii_case("never") {
-        return Err("write 0 to keep no history, or a time such as 3650d");
-    }
-    let keep: Seconds = text.parse()?;
-    let lacks_unit = keep.0 > 0 && text.trim().bytes().all(|byte| byte.is_ascii_digit());
-    // Taking "30" for seconds would erase a month of history.
-    if lacks_unit { Err("give the time a unit, as in 30d, 12h or 90s") } else { Ok(keep) }
 }
 
 fn kept(timeline: &Timeline) -> Result<String> {

@@ -166,12 +166,10 @@ impl Downstream {
     }
 }
 
-/// A bare `30` would be seconds, and `0` or `never` could be meant as "for ever". Any of those
-/// would remove most of a backup, so they are refused.
+/// Zero could be meant as "for ever", and would remove most of a backup.
 fn retention(text: &str) -> Result<Duration, &'static str> {
-    let Seconds(seconds) = text.parse()?;
-    if seconds == 0 || !text.contains(|c: char| c.is_ascii_alphabetic()) {
-        return Err("give a time above zero with its unit, such as 30d or 12h");
+    match crate::keep::parse(text)? {
+        Seconds(0) => Err("give a time above zero, such as 30d or 12h"),
+        Seconds(seconds) => Ok(Duration::from_secs(seconds.into())),
     }
-    Ok(Duration::from_secs(seconds.into()))
 }

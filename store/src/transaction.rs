@@ -233,7 +233,7 @@ impl Transaction<'_> {
     pub fn set_retention(&mut self, retention: Retention) -> Result<()> {
         let span = &mut self.history.span;
         let old = std::mem::replace(&mut span.retention, retention);
-        if retention.limit != old.limit {
+        if retention.limit < old.limit {
             span.largest_commit = 0;
         }
         if retention.keep.0 > 0 {

@@ -103,6 +103,20 @@ fn a_replicas_history_carries_on_through_a_full_resync() {
 }
 
 #[test]
+fn a_rename_or_an_unlock_is_not_laid_at_the_door_of_the_last_modifier() {
+    let lab = lab();
+    let host = host_with_sample(&lab, "host");
+    host.join(&host, "kreplica", "", "");
+    host.stash();
+    host.mit("kadmin.local -p eve/admin renprinc bob robert").ok();
+    host.kreplica("lockout unlock robert").ok();
+    let authors: Vec<_> = history(&host, "robert").iter().map(|it| it["by"].clone()).collect();
+    let user = &authors[0];
+    assert!(!user.as_str().unwrap().contains('@'), "{user}");
+    assert_eq!(authors[1..], ["eve/admin@EXAMPLE.COM".into(), user.clone()]);
+}
+
+#[test]
 fn a_repair_is_in_the_history() {
     let lab = lab();
     let host = host_with_sample(&lab, "replica");
@@ -162,7 +176,8 @@ fn with_no_history_nothing_is_undone_and_replicas_still_follow() {
     drop(daemon);
 
     primary.kreplica("history --keep 30").refused("give the time a unit");
-    primary.kreplica("history --keep never").refused("write 0 to keep no history");
+    primary.kreplica("history --keep never").refused("give a time with its unit");
+    primary.kreplica("history --keep 6M").refused("minutes or months");
     assert_has(&primary.kreplica("history --keep 0").ok().out, "keeps no history");
     assert_eq!((history(&primary, "").len(), primary.log().len()), (0, 0));
     primary.kreplica("delete bob").ok();

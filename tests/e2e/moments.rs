@@ -141,6 +141,8 @@ fn every_moment_equals_the_dump_that_was_taken_then() {
     for ((host, vault), moments) in hosts.iter().zip(&vaults).zip(&moments) {
         for moment in moments {
             for at in moment.names() {
+                let dumped = normalised(&host.kreplica(&format!("dump --at {at}")).ok().bytes);
+                assert!(dumped == moment.dump, "dump --at {at} of the {}", host.name);
                 vault.restore(&spare, &format!("--at {at}")).ok();
                 let restored = normalised(&spare.dump());
                 assert!(restored == moment.dump, "restore --at {at} of the {}", host.name);

@@ -114,6 +114,7 @@ fn a_wrong_load_that_is_larger_than_the_log_and_the_history_is_undone_with_no_re
     // The sample is a realm of the same name, with another K/M.
     primary.load(sample());
     primary.kreplica("policy set later --maxfailure 1").ok();
+    primary.kreplica("history --set-limit 30K").ok();
     pair.replica.catch_up_with(primary);
     assert_eq!(pair.replica.principal("newcomer"), None);
     let resyncs = pair.full_resyncs();
@@ -167,6 +168,34 @@ fn an_undo_leaves_counters_locks_and_unlocks_alone() {
     assert_has(&primary.kreplica(&format!("revert --to {start} alice")).ok().out, "max life");
     replica.catch_up_with(primary);
     assert_eq!([primary, replica].map(|host| host.kinit("alice", "pw")), [Login::Ok; 2]);
+
+    // Failures in the second of an unlock do not count.
+    pass_seconds(1);
+    lock_out(replica, "alice");
+    primary.kadmin("delprinc alice");
+    primary.kadmin("addprinc -pw other -policy three +requires_preauth alice");
+    primary.kadmin("delprinc alice");
+    primary.kreplica("undelete alice").ok();
+    assert!(pair.logs_in("alice", "other"), "she has the lock of her namesake");
+}
+
+#[test]
+fn a_lock_outlasts_a_deletion_and_an_undo_that_both_arrive_by_resync() {
+    let lab = lab();
+    let primary = realm_on(&lab, "primary", "kreplica");
+    let replica = lab.host("replica");
+    let _primary = primary.serve(&primary.feeding(&[&replica]));
+    let (daemon, _kdc) = start_replica(&replica, &primary, &primary.upstream());
+    lock_out(&replica, "alice");
+    drop(daemon);
+    for command in ["delete alice", "undelete alice"] {
+        primary.kreplica(command).ok();
+        primary.trim_log();
+        let _daemon = replica.serve(&primary.upstream());
+        replica.catch_up_with(&primary);
+    }
+    assert_eq!(replica.status()["full_resyncs"], 3);
+    assert_eq!(replica.kinit("alice", "pw"), Login::Locked);
 }
 
 #[test]
@@ -197,6 +226,9 @@ fn a_new_master_key_stays_and_keys_under_a_purged_one_are_refused() {
     let host = realm_on(&lab, "host", "kreplica");
     host.kadmin("addprinc -randkey kadmin/history");
     let start = serial(&host);
+    // An earlier undo of K/M must not hide the new master key that comes after it.
+    host.kadmin("modprinc -maxlife 1h K/M");
+    host.kreplica(&format!("revert --to {start} K/M")).ok();
     host.kadmin("cpw -pw second alice");
     host.mit("kdb5_util add_mkey -s").input("new\nnew\n").ok();
     host.mit("kdb5_util use_mkey 2").ok();
@@ -248,7 +280,8 @@ fn on_a_terminal_all_asks_first_and_refuses_a_record_that_changes_meanwhile() {
     assert_has(&said, "alice@EXAMPLE.COM was changed while");
     assert_eq!((code, host.principal("alice").unwrap().max_life), (Some(2), 200));
 
-    let (code, _) = answer("y", &|| host.edit("bob", |bob| bob.max_life = 300));
+    let (code, said) = answer("y", &|| host.edit("bob", |bob| bob.max_life = 300));
+    assert_has(&said, &format!("revert to serial {}", serial(&host) - 1));
     assert_eq!(code, Some(0));
     assert_ne!(host.principal("alice").unwrap().max_life, 200);
     assert_eq!(host.principal("bob").unwrap().max_life, 300);
