@@ -39,6 +39,8 @@ pub struct History {
 pub(crate) struct Entry {
     pub object: Object,
     pub file: Listed,
+    /// The size that its name gives.
+    pub written_bytes: u64,
 }
 
 /// A part of a history that should be there, and is not.
@@ -104,7 +106,9 @@ impl Catalogue {
                 strays: Vec::new(),
             });
             match Object::parse(name) {
-                Some(object) => history.entries.push(Entry { object, file }),
+                Some((object, written_bytes)) => {
+                    history.entries.push(Entry { object, file, written_bytes })
+                }
                 None => history.strays.push(url.join(&file.path)),
             }
         }
@@ -120,11 +124,26 @@ impl Catalogue {
     }
 }
 
+impl Entry {
+    pub fn name(&self) -> String {
+        self.object.file_name(self.written_bytes)
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.file.bytes == self.written_bytes
+    }
+}
+
 impl History {
     /// The oldest position that it holds.
     pub fn first(&self) -> Position {
         let start = || self.positions().min_by_key(|position| position.serial).unwrap_or_default();
         self.snapshots().next().map_or_else(start, |snapshot| snapshot.object.position)
+    }
+
+    /// When its oldest snapshot was taken.
+    pub fn first_seen(&self) -> Time {
+        self.snapshots().next().map_or_else(|| self.began(), |snapshot| snapshot.object.written)
     }
 
     /// The newest position that any of its objects names.
@@ -151,6 +170,19 @@ impl History {
     /// The size of its objects.
     pub fn bytes(&self) -> u64 {
         self.entries.iter().map(|entry| entry.file.bytes).sum()
+    }
+
+    /// What the listing shows to be missing or cut, in words.
+    pub fn faults(&self) -> Vec<String> {
+        let cut = self.entries.iter().filter(|entry| !entry.is_whole()).map(|entry| {
+            format!(
+                "{} is cut or altered: it has {} bytes, and was written with {}",
+                entry.name(),
+                entry.file.bytes,
+                entry.written_bytes
+            )
+        });
+        self.holes().iter().map(Hole::to_string).chain(cut).collect()
     }
 
     /// What the names show to be missing.
@@ -180,6 +212,11 @@ impl History {
         let (earlier, later) = if self.name < other.name { (self, other) } else { (other, self) };
         self.name != other.name
             && (earlier.name.number == later.name.number || earlier.ended() > later.began())
+    }
+
+    pub(crate) fn url_of(&self, object: Object) -> String {
+        let entry = self.entries.iter().find(|entry| entry.object == object);
+        format!("{}/{}", self.url, entry.map_or_else(|| object.to_string(), Entry::name))
     }
 
     pub(crate) fn began(&self) -> Time {

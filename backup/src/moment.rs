@@ -17,13 +17,36 @@ pub(crate) fn choose(host: &Host, at: Option<When>) -> Result<usize> {
     let chosen = &histories[index];
     if histories.iter().any(|other| other.overlaps(chosen)) {
         let rivals = histories.iter().filter(|it| it.name == chosen.name || it.overlaps(chosen));
+        let lines = rivals.map(|it| {
+            format!("{}, last written {}", listing([it].into_iter()), When::Time(it.ended()))
+        });
         bail!(
             "these histories were written side by side, as by a host and its clone; give the URL \
-             of one:{}",
-            listing(rivals)
+             of the real host's, which its daemon's log names and which is usually the one written \
+             last, or stop the clone and remove the other folder:{}",
+            lines.collect::<String>()
         );
     }
     Ok(index)
+}
+
+/// Why `history` may not have the state at `at`, if that is before it first saw the store. The store
+/// may have had later commits then, and have been put back since.
+pub(crate) fn doubt(history: &History, at: Option<When>) -> Option<String> {
+    let Some(When::Time(time)) = at else { return None };
+    let first = history.first();
+    let is_shown = time >= history.first_seen()
+        || time == Time::of(first)
+        || history.positions().any(|it| it.serial > first.serial && Time::of(it) <= time);
+    (!is_shown).then(|| {
+        format!(
+            "the backup did not see the store at {}: the next snapshot was taken at {}, and if the \
+             store was put back before that, its serial {} is not the state of that moment",
+            When::Time(time),
+            precisely(history.first_seen()),
+            first.serial
+        )
+    })
 }
 
 /// A time to the microsecond, as `--at` takes it.
@@ -37,6 +60,15 @@ fn by_time(histories: &[History], time: Time) -> Result<usize> {
         return too_old(histories, When::Time(time));
     };
     let history = &histories[index];
+    // With no earlier history, nothing at all would show that the store was put back.
+    if index == 0
+        && let Some(doubt) = doubt(history, Some(When::Time(time)))
+    {
+        bail!(
+            "{doubt}; to restore that snapshot all the same, give --at {}",
+            precisely(history.first_seen())
+        );
+    }
     if let Some(next) = histories.get(index + 1)
         && time > history.seen_until()
         && !follows_at_once(history, next)
@@ -98,7 +130,7 @@ fn too_old(histories: &[History], at: When) -> Result<usize> {
     bail!(
         "the backup does not reach back to {at}; its oldest moment is serial {} (--at {})",
         oldest.serial,
-        precisely(Time::of(oldest))
+        precisely(histories[0].first_seen())
     )
 }
 

@@ -71,12 +71,13 @@ impl fmt::Display for HistoryName {
 }
 
 impl Object {
-    pub fn parse(text: &str) -> Option<Self> {
+    /// Reads a file's name, which also gives the size that the object was written with.
+    pub fn parse(text: &str) -> Option<(Self, u64)> {
         let parts: Vec<_> = text.strip_suffix(ENDING)?.split('_').collect();
         let content = match parts[..] {
-            [_, _, "snapshot"] => Content::Snapshot,
-            [_, _, "end"] => Content::End,
-            [_, _, after, "changes"] => {
+            [_, _, _, "snapshot"] => Content::Snapshot,
+            [_, _, _, "end"] => Content::End,
+            [_, _, _, after, "changes"] => {
                 Content::Changes { after: parse_position(after.strip_prefix("after-")?)? }
             }
             _ => return None,
@@ -84,7 +85,18 @@ impl Object {
         let written = Time::of(parse_time(Serial(0), parts[1])?);
         let object = Self { content, position: parse_position(parts[0])?, written };
         let is_forward = object.after().is_none_or(|after| after.serial < object.position.serial);
-        (is_forward && object.to_string() == text).then_some(object)
+        let bytes = parts[2].parse().ok()?;
+        (is_forward && object.file_name(bytes) == text).then_some((object, bytes))
+    }
+
+    /// Its name with its size, which lets a listing show that it is cut. The name inside the
+    /// encryption has no size, because that is known only afterwards.
+    pub fn file_name(self, bytes: u64) -> String {
+        let name = self.to_string();
+        let mut parts: Vec<_> = name.split('_').collect();
+        let size = bytes.to_string();
+        parts.insert(2, &size);
+        parts.join("_")
     }
 
     /// The position that its commits follow, if it has commits.

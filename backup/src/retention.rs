@@ -6,8 +6,8 @@ use crate::catalogue::{Entry, History};
 use crate::names::{Content, HistoryName};
 
 /// The objects that can go, if every moment from `cutoff` on is to stay. `own` is the history that
-/// this daemon writes. Only that one and those that ended before it are touched, because any other
-/// is a clone's.
+/// this daemon writes. A history that did not end before that one began is a clone's. It goes
+/// only as a whole, once it has been silent since the cutoff and `own` has outlived it.
 ///
 /// Snapshots come first, so that a removal which is cut short leaves no history with a gap in it.
 pub(crate) fn expired(histories: &[History], own: HistoryName, cutoff: Time) -> Vec<&Entry> {
@@ -35,11 +35,25 @@ pub(crate) fn expired(histories: &[History], own: HistoryName, cutoff: Time) -> 
                 }
         }));
     }
+    let clones = histories.iter().filter(|it| it.name > own.name || it.overlaps(own));
+    expired.extend(clones.filter(|it| is_outlived(it, own, cutoff)).flat_map(|it| &it.entries));
     expired.sort_by_key(|entry| entry.object.content != Content::Snapshot);
     expired
 }
 
-/// The newest snapshot that was taken by `cutoff`. Every later moment can start from it.
+/// The histories that were written beside `own`, and do not expire yet.
+pub(crate) fn rivals(histories: &[History], own: HistoryName, cutoff: Time) -> Vec<&History> {
+    let Some(own) = histories.iter().find(|it| it.name == own) else {
+        return Vec::new();
+    };
+    histories.iter().filter(|it| it.overlaps(own) && !is_outlived(it, own, cutoff)).collect()
+}
+
+fn is_outlived(clone: &History, own: &History, cutoff: Time) -> bool {
+    clone.ended() <= cutoff && clone.ended() < own.ended() && base(own, cutoff).is_some()
+}
+
+/// The newest whole snapshot that was taken by `cutoff`. Every later moment can start from it.
 fn base(history: &History, cutoff: Time) -> Option<&Entry> {
-    history.snapshots().rfind(|entry| entry.object.written <= cutoff)
+    history.snapshots().rfind(|entry| entry.object.written <= cutoff && entry.is_whole())
 }

@@ -26,7 +26,7 @@ pub(crate) struct Header {
     /// `HISTORY/OBJECT`, which includes the position that the object follows.
     #[prost(string, tag = "2")]
     name: String,
-    /// In a snapshot, how much of lockout the realm shared.
+    /// How much of lockout the realm shared, or nothing if that was not known.
     #[prost(string, tag = "3")]
     pub lockout_mode: String,
 }

@@ -31,7 +31,8 @@ fn history(number: u32) -> HistoryName {
 
 fn host(histories: &[&[Object]]) -> Host {
     let files = (1..).zip(histories).flat_map(|(number, objects)| {
-        let path = move |object| format!("kdc1/{}/{object}", history(number));
+        let path =
+            move |object: &Object| format!("kdc1/{}/{}", history(number), object.file_name(1));
         objects.iter().map(move |object| Listed { path: path(object), bytes: 1 })
     });
     Catalogue::of(&Url::Folder("/backup".into()), files.collect()).hosts.remove(0)
@@ -92,6 +93,15 @@ fn a_history_that_was_written_alongside_is_neither_removed_nor_chosen() {
     let host = host(&[&[snapshot(1, 11), changes(1, 7), snapshot(7, 71)], &[snapshot(5, 55)]]);
     assert_eq!(expired(&host, 2, 9999), []);
     assert!(moment::choose(&host, None).unwrap_err().to_string().contains("side by side"));
+}
+
+#[test]
+fn a_clones_history_is_reported_until_it_expires() {
+    let clone = [snapshot(3, 35)];
+    let host = host(&[&[snapshot(1, 11), changes(1, 7)], &clone]);
+    let rivals = |cutoff| retention::rivals(&host.histories, history(1), Time(cutoff)).len();
+    assert_eq!((expired(&host, 1, 34), rivals(34)), (vec![], 1));
+    assert_eq!((expired(&host, 1, 35), rivals(35)), (clone.to_vec(), 0));
 }
 
 #[test]

@@ -1,14 +1,14 @@
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use kreplica_backup::{Catalogue, History, Unrestorable};
 use kreplica_iprop::When;
 use kreplica_store::Store;
 
 use super::restore;
 use crate::backup_source::{Keys, Place};
-use crate::report::{Outcome, say};
+use crate::report::{self, Outcome, say};
 
 /// List or check the backups that `kreplica serve --backup` has written
 #[derive(clap::Args)]
@@ -28,8 +28,8 @@ enum Action {
 
 /// Show each host's backup in a place, and the moments that it holds
 ///
-/// It reads only the names of the objects, and needs no key. It exits 1 if they show that an
-/// object is missing.
+/// It reads only the names and sizes of the objects, and needs no key. It exits 1 if they show that
+/// an object is missing or cut.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   # See which moments can be restored
@@ -65,18 +65,18 @@ impl Backup {
 
 impl List {
     fn run(self) -> Result<Outcome> {
-        let mut has_holes = false;
+        let mut has_faults = false;
         for host in Catalogue::read(&self.place.open()?)?.hosts {
             say!("host       {}", host.url)?;
             for history in &host.histories {
                 show(history)?;
-                for hole in history.holes() {
-                    say!("  PROBLEM  {hole}")?;
-                    has_holes = true;
+                for fault in history.faults() {
+                    say!("  PROBLEM  {fault}")?;
+                    has_faults = true;
                 }
             }
         }
-        Ok(Outcome::finding_if(has_holes))
+        Ok(Outcome::finding_if(has_faults))
     }
 }
 
@@ -85,6 +85,7 @@ impl Check {
         let identities = self.keys.read()?;
         let location = self.place.open()?;
         let mut has_faults = false;
+        let mut unchecked = Vec::new();
         for host in &Catalogue::read(&location)?.hosts {
             let folder = tempfile::Builder::new()
                 .prefix("kreplica-check")
@@ -99,8 +100,15 @@ impl Check {
                 identities: &identities,
                 scratch,
             };
-            has_faults |= !check(&backup)?;
+            match check(&backup) {
+                Ok(is_sound) => has_faults |= !is_sound,
+                Err(error) => {
+                    report::warn(format_args!("{error:#}"));
+                    unchecked.push(host.url.clone());
+                }
+            }
         }
+        ensure!(unchecked.is_empty(), "cannot check {}", unchecked.join(" and "));
         Ok(Outcome::finding_if(has_faults))
     }
 }
@@ -118,7 +126,9 @@ fn check(backup: &kreplica_backup::Backup<'_>) -> Result<bool> {
         }
         Err(error) => faults.push(error.downcast::<Unrestorable>()?.way_forward),
     }
-    faults.splice(..0, backup.faults()?);
+    let of_objects = backup.faults()?;
+    faults.retain(|fault| !of_objects.contains(fault));
+    faults.splice(..0, of_objects);
     let histories = &backup.host.histories;
     let objects: usize = histories.iter().map(History::object_count).sum();
     say!("read       {objects} objects in {} histories", histories.len())?;
@@ -128,7 +138,7 @@ fn check(backup: &kreplica_backup::Backup<'_>) -> Result<bool> {
 
 fn show(history: &History) -> Result<()> {
     say!("history    {}", history.url)?;
-    say!("  from     {}", history.first())?;
+    say!("  from     {}, first seen {}", history.first(), When::Time(history.first_seen()))?;
     say!("  to       {}, unchanged until {}", history.last(), When::Time(history.seen_until()))?;
     Ok(say!(
         "  holds    {} snapshots in {} objects, {} bytes",

@@ -3,10 +3,10 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kreplica_backup::{Backup, Catalogue, Realm};
-use kreplica_dump::Position;
-use kreplica_iprop::{Kind, When};
+use kreplica_dump::{Key, Position, Record};
+use kreplica_iprop::{Kind, Name, When};
 use kreplica_store::{Author, Error, Extent, Guard, LoadOptions, LoadReport, Overwrite};
-use kreplica_store::{Rebuild, Role, State, Store, file_path};
+use kreplica_store::{Rebuild, Role, State, Store, Transaction, file_path};
 
 use crate::backup_source::{Keys, Place};
 use crate::database::Database;
@@ -87,7 +87,7 @@ impl Restore {
         if summary.lockout_mode != summary.state.sharing.mode.to_string() {
             let mode = summary.lockout_mode.escape_debug();
             report::warn(format_args!(
-                "the lockout mode was `{mode}` at the snapshot; to have that again, run \
+                "the lockout mode was `{mode}` when the backup last saw it; to have that again, run \
                  `kreplica lockout share {mode}`"
             ));
         }
@@ -173,7 +173,11 @@ fn fill(store: &Store, realm: &mut Realm, overwrite: Overwrite) -> Result<Summar
 
 /// An ordinary load, which replicates and can be undone.
 fn replace(store: &Store, realm: &mut Realm) -> Result<Summary> {
+    let own_realm = store.snapshot()?.realm()?;
+    let master = own_realm.map(|it| Name::Principal(kreplica_kpropd::master_key_name(&it)));
     let mut transaction = store.begin(Author::Local)?;
+    let before = transaction.state().history.head.serial;
+    let held = newest_key(&mut transaction, master.as_ref())?;
     let options =
         LoadOptions { extent: Extent::Full(Guard::RealmKeys), overwrite: Overwrite::NOTHING };
     let changes = transaction.load(realm, options).map_err(|error| match error {
@@ -184,7 +188,36 @@ fn replace(store: &Store, realm: &mut Realm) -> Result<Summary> {
         ),
         _ => error.into(),
     })?;
-    Summary::commit(transaction, realm, changes)
+    let restored = newest_key(&mut transaction, master.as_ref())?;
+    // The stash files have moved on with the store, and no KDC could open the older `K/M`.
+    if let (Some(held), Some(restored)) = (&held, &restored) {
+        ensure!(
+            held.kvno <= restored.kvno,
+            "the store has master key version {}, and the backup has only version {} at {}, so no \
+             KDC could start with today's stash file; choose a later moment with --at, or restore \
+             beside the store with -d. If a wrong load brought the store's master key, undo that \
+             with `kreplica revert` first",
+            held.kvno,
+            restored.kvno,
+            realm.position()
+        );
+    }
+    let summary = Summary::commit(transaction, realm, changes)?;
+    if held != restored {
+        report::warn(format_args!(
+            "the backup's master key is not the one that the store had, so the stash file of every \
+             KDC must hold the backup's, or that KDC cannot start; to take this restore back, run \
+             `kreplica revert --to {before} --all`"
+        ));
+    }
+    Ok(summary)
+}
+
+/// The newest key of the master key principal, which is the one that a stash file must hold.
+fn newest_key(transaction: &mut Transaction<'_>, master: Option<&Name>) -> Result<Option<Key>> {
+    let Some(master) = master else { return Ok(None) };
+    let principal = transaction.get(master)?.and_then(Record::into_principal);
+    Ok(principal.and_then(|it| it.keys.iter().max_by_key(|key| key.kvno).cloned()))
 }
 
 /// Builds a new store, which takes the place of one that is damaged.
@@ -223,11 +256,7 @@ impl Summary {
         }
     }
 
-    fn commit(
-        transaction: kreplica_store::Transaction<'_>,
-        realm: &Realm,
-        changes: LoadReport,
-    ) -> Result<Self> {
+    fn commit(transaction: Transaction<'_>, realm: &Realm, changes: LoadReport) -> Result<Self> {
         Ok(Self {
             position: realm.position(),
             principals: transaction.count(Kind::Principal)?,

@@ -379,3 +379,91 @@ fn bad_settings_are_refused_and_no_secret_is_echoed() {
     lab.kreplica("backup check --identity -").arg(&vault.url).input(from_windows).ok();
     vault.at(lab.path("primary")).list(&host).refused("there is no backup in");
 }
+
+#[test]
+fn a_restore_over_another_master_key_is_refused_or_can_be_taken_back() {
+    let lab = lab();
+    let [own, foreign] = ["own", "foreign"].map(|name| Vault::new(&lab, name));
+    let host = realm_on(&lab, "kdc1", "kreplica");
+    let other = host_with_sample(&lab, "other");
+    for (vault, host) in [(&own, &host), (&foreign, &other)] {
+        stop(vault.serve(host, "").once(|daemon| daemon.log().contains("began")));
+    }
+    assert!(!own.restore(&host, "--force").ok().err.contains("master key"));
+
+    let before = normalised(&host.dump());
+    let warning = foreign.restore(&host, "--force").ok().err;
+    assert_has(&warning, "the stash file of every KDC must hold the backup's");
+    let advice = warning.split("`kreplica ").nth(1).unwrap().split('`').next().unwrap();
+    host.kreplica(&format!("{advice} --yes")).ok();
+    assert!(normalised(&host.dump()) == before);
+
+    host.mit("kdb5_util add_mkey -s").input("new\nnew\n").ok();
+    let before = host.dump();
+    own.restore(&host, "--force").refused("the store has master key version 2");
+    assert!(host.dump() == before);
+    own.restore(&lab.host("spare"), "").ok();
+}
+
+#[test]
+fn a_lockout_mode_that_was_set_after_the_snapshot_is_reported() {
+    let lab = lab();
+    let vault = Vault::new(&lab, "vault");
+    let host = host_with_sample(&lab, "primary");
+    let daemon = vault.serve(&host, "");
+    wait_for("a mark", || vault.objects("end").len() == 1);
+    let mark = vault.objects("end").remove(0);
+    host.kreplica("lockout share locks").ok();
+    wait_for("the next mark", || !mark.exists());
+    drop(daemon);
+    assert_has(&vault.restore(&lab.host("spare"), "").ok().err, "`kreplica lockout share locks`");
+}
+
+#[test]
+fn a_check_goes_on_past_a_host_that_its_key_does_not_open() {
+    let lab = lab();
+    let first = Vault::new(&lab, "first");
+    let second = Vault::new(&lab, "second").at(&first.url);
+    for (vault, name) in [(&first, "one"), (&second, "two")] {
+        let host = host_with_sample(&lab, name);
+        stop(vault.serve(&host, "").once(|daemon| daemon.log().contains("began")));
+    }
+    let spare = lab.host("spare");
+    for vault in [first, second] {
+        let report = vault.check(&spare).exits(1).out;
+        assert_eq!(report.matches("no key in the identity file opens").count(), 1);
+        assert_has(&report, "restored   ");
+    }
+}
+
+#[test]
+fn the_folders_above_the_place_are_never_made() {
+    let lab = lab();
+    let vault = Vault::new(&lab, "vault").at(lab.path("mounted/vault"));
+    let host = host_with_sample(&lab, "primary");
+    let _daemon = vault.serve(&host, "");
+    wait_for_problem(&host, "mount it or make it");
+    fs::create_dir(lab.path("mounted")).unwrap();
+    host.wait_for_backup();
+}
+
+#[test]
+fn a_clones_history_is_reported_and_expires() {
+    let lab = lab();
+    let vault = Vault::new(&lab, "vault");
+    let host = host_with_sample(&lab, "primary");
+    stop(vault.serve(&host, "").once(|daemon| daemon.log().contains("began")));
+    // This name has the same number, and sorts first.
+    let own = vault.histories().remove(0);
+    let clone = own.with_file_name("000001-00000000-00000000");
+    Run::new("cp").arg("-a").arg(&own).arg(&clone).ok();
+    let daemon = vault.serve(&host, "");
+    wait_for("the warning", || host.status().to_string().contains("backup-cloned"));
+    assert_has(&host.status().to_string(), clone.to_str().unwrap());
+    stop(daemon);
+
+    let daemon = vault.serve(&host, "--backup-keep 1s");
+    wait_for("the clone's history to expire", || !clone.exists());
+    stop(daemon);
+    assert_restores(&vault, &lab.host("spare"), &host);
+}

@@ -79,12 +79,16 @@ fn each_kind_of_damage_is_named_with_a_moment_that_restores() {
     for (number, (cause, latest, harm)) in cases.into_iter().enumerate() {
         let vault = sound.at(lab.path(&format!("case{number}")));
         Run::new("cp").arg("-a").arg(&sound.url).arg(&vault.url).ok();
-        harm(&vault.objects("changes"));
+        let objects = vault.objects("changes");
+        let sizes = || objects.iter().map(|it| Some(it.metadata().ok()?.len())).collect::<Vec<_>>();
+        let whole = sizes();
+        harm(&objects);
+        let is_replaced = vault.objects("changes").iter().any(|it| !objects.contains(it));
         let refusal = vault.restore(&spare, "").refused(cause).err;
         assert_has(&refusal, &format!("{:010}-", latest + 3));
         assert!(follow_advice(&vault, &spare, &refusal) == states[latest], "case {number}");
         assert_has(&vault.check(&spare).exits(1).out, cause);
-        vault.list(&spare).exits(cause.contains("missing").into());
+        vault.list(&spare).exits((sizes() != whole && !is_replaced).into());
     }
 
     let snapshot = sound.objects("snapshot").remove(0);
@@ -158,4 +162,48 @@ fn a_moment_that_the_backup_did_not_see_is_refused() {
     let (earlier, later) = nearest.split_once(" and ").unwrap();
     assert!(restored(&vault, &spare, earlier) == before);
     assert!(restored(&vault, &spare, later) == host.replicated());
+}
+
+#[test]
+fn an_object_that_is_cut_while_the_daemon_is_stopped_starts_a_new_history() {
+    let lab = lab();
+    let spare = lab.host("spare");
+    for kind in ["snapshot", "changes"] {
+        let vault = Vault::new(&lab, &format!("cut-{kind}"));
+        let host = host_with_sample(&lab, kind);
+        let daemon = vault.serve(&host, "");
+        host.wait_for_backup();
+        commit_singly(&host, 0..1);
+        stop(daemon);
+        let cut = vault.objects(kind).remove(0);
+        fs::write(&cut, "").unwrap();
+        assert_has(&vault.list(&spare).exits(1).out, &format!("{} is cut", name(&cut)));
+
+        let daemon = vault.serve(&host, "");
+        daemon.wait_for_log(&format!("{} is cut", name(&cut)));
+        commit_singly(&host, 1..2);
+        stop(daemon);
+        assert_restores(&vault, &spare, &host);
+    }
+}
+
+#[test]
+fn a_moment_before_the_first_snapshot_was_taken_is_refused() {
+    let lab = lab();
+    let vault = Vault::new(&lab, "vault");
+    let host = host_with_sample(&lab, "primary");
+    let spare = lab.host("spare");
+    let daemon = vault.serve(&host, "");
+    host.wait_for_backup();
+    let states = commit_singly(&host, 0..2);
+    let at = format!("--at {}", crate::moments::now());
+    stop(daemon);
+    Store::destroy(&host.database).unwrap();
+    vault.restore(&host, "--at 2").ok();
+    stop(vault.serve(&host, "").once(|daemon| daemon.log().contains("began")));
+    assert!(restored(&vault, &spare, &at) == states[1]);
+
+    fs::remove_dir_all(&vault.histories()[0]).unwrap();
+    let refusal = vault.restore(&spare, &at).refused("did not see the store").err;
+    assert!(restored(&vault, &spare, refusal.trim().rsplit_once("give ").unwrap().1) == states[0]);
 }

@@ -136,3 +136,17 @@ fn a_large_snapshot_goes_in_parts_and_expires() {
     drop(daemon);
     assert_restores(&vault, &spare, &host);
 }
+
+#[test]
+fn a_key_that_cannot_be_listed_is_named_for_removal() {
+    let lab = lab();
+    let server = S3Server::start(&lab, free_port());
+    server.make_bucket();
+    let vault = Vault::in_bucket(&lab, "realm", server.port);
+    let host = host_with_sample(&lab, "primary");
+    stop(vault.serve(&host, "").once(|daemon| daemon.log().contains("began")));
+    server.request("PUT", "vault/realm//README");
+    vault.list(&host).refused("remove the key \"realm//README\"");
+    server.request("DELETE", "vault/realm//README");
+    vault.list(&host).ok();
+}

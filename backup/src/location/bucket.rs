@@ -56,7 +56,7 @@ impl Bucket {
         };
         self.run(async {
             let mut found = Vec::new();
-            while let Some(object) = objects.try_next().await? {
+            while let Some(object) = objects.try_next().await.map_err(listing_error)? {
                 let path = object.location.as_ref().strip_prefix(&self.prefix);
                 if let Some(path) = path.filter(|path| path.matches('/').count() <= DEPTH) {
                     found.push(Listed { path: path.into(), bytes: object.size });
@@ -153,6 +153,21 @@ fn read_part(content: &mut impl Read, bytes: u64) -> Result<Vec<u8>> {
     let mut part = Vec::new();
     content.take(bytes).read_to_end(&mut part)?;
     Ok(part)
+}
+
+/// The client fails a whole page of a listing for one key that it cannot take. Listing by folder
+/// does not help, because it refuses such a key's folder too.
+fn listing_error(error: object_store::Error) -> Error {
+    use object_store::path::Error::{BadSegment, EmptySegment};
+    match error {
+        object_store::Error::InvalidPath {
+            source: EmptySegment { path } | BadSegment { path, .. },
+        } => anyhow!(
+            "remove the key {path:?} from the bucket; it is no part of a backup, and no listing \
+             gets past a key with an empty part, `.`, `..` or a control character"
+        ),
+        _ => error.into(),
+    }
 }
 
 /// A failure in one short line with no secret in it. A server's refusal can quote the request, and

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::listed::{DEPTH, Listed};
 
@@ -16,10 +16,17 @@ pub(super) struct Folder(pub PathBuf);
 
 impl Folder {
     /// Makes the place if need be, and removes what a killed daemon of this host left unfinished.
+    /// The folders above the place are never made, because their file system may only be away.
     pub fn prepare(&self, host: &str) -> Result<()> {
-        let mut absent: Vec<_> = self.0.ancestors().take_while(|path| !path.exists()).collect();
-        while let Some(path) = absent.pop() {
-            make(path)?;
+        if let Some(parent) = self.0.parent() {
+            ensure!(
+                !matches!(parent.try_exists(), Ok(false)),
+                "there is no folder {}; mount it or make it",
+                parent.display()
+            );
+        }
+        if !self.0.exists() {
+            make(&self.0)?;
         }
         for entry in self.0.join(host).read_dir().into_iter().flatten().flatten() {
             if entry.file_name().to_string_lossy().starts_with(UNFINISHED) {

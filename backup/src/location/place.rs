@@ -67,8 +67,8 @@ impl Location {
         }
     }
 
-    /// Writes an object whole or not at all, and gives its size. It is safe to try again.
-    pub(crate) fn put(&self, path: &str, content: &mut (impl Read + Seek)) -> Result<u64> {
+    /// Writes an object whole or not at all. It is safe to try again.
+    pub(crate) fn put(&self, path: &str, content: &mut (impl Read + Seek)) -> Result<()> {
         let bytes = content.seek(SeekFrom::End(0))?;
         content.rewind()?;
         match &self.kind {
@@ -77,7 +77,7 @@ impl Location {
                 bucket.put(path, content, bytes).with_context(|| self.cannot("write to"))?;
             }
         }
-        Ok(bytes)
+        Ok(())
     }
 
     /// Each of the objects, or `None` for one that is no longer there.

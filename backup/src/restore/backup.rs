@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use kreplica_dump::Position;
 use kreplica_iprop::{Time, When};
 use kreplica_store::Records;
@@ -72,13 +72,18 @@ impl Backup<'_> {
             .map_err(|cause| Unrestorable { faults: Vec::new(), way_forward: cause.to_string() })?;
         let history = &self.host.histories[index];
         let mut search = self.search(history);
-        ensure!(search.objects.have_a_key()?, wrong_key(history));
+        if !search.objects.have_a_key()? {
+            return Err(Unrestorable { faults: Vec::new(), way_forward: wrong_key(history) }.into());
+        }
         let goal = Goal::of(history, at);
         while let Some(route) = search.route(goal).filter(|it| it.end().serial >= goal.serial()) {
             if let Some(loaded) = search.follow(&route, goal, &mut load)? {
                 let detours =
                     search.faults.iter().map(|it| format!("{it}; other objects were used"));
-                let warnings = detours.chain(self.past_the_end(index, at)).collect();
+                let warnings = detours
+                    .chain(moment::doubt(history, at))
+                    .chain(self.past_the_end(index, at))
+                    .collect();
                 return Ok(Restored { loaded, warnings });
             }
         }
@@ -227,7 +232,7 @@ impl<'a> Search<'a> {
 
     fn note(&mut self, object: Object, flaw: &Flaw) {
         if self.unusable.insert(object) {
-            self.faults.push(format!("{}/{object}: {flaw}", self.history.url));
+            self.faults.push(format!("{}: {flaw}", self.history.url_of(object)));
         }
     }
 }

@@ -110,7 +110,28 @@ impl<'a> Objects<'a> {
         let (header, body) = self.open(route.snapshot, self.fetch(route.snapshot)?)?;
         let reader = Reader::new(ReadAhead::new(body)?, "the backup")
             .map_err(|error| damaged(route.snapshot, error.cause()))?;
-        Ok(Realm::new(position, header.lockout_mode, reader, fold.sorted()))
+        let lockout_mode = self.lockout_mode_after(route.snapshot)?.unwrap_or(header.lockout_mode);
+        Ok(Realm::new(position, lockout_mode, reader, fold.sorted()))
+    }
+
+    /// The lockout mode in the newest mark or changes that can be read, if that follows `snapshot`.
+    fn lockout_mode_after(&self, snapshot: &Entry) -> Result<Option<String>> {
+        let is_later = |entry: &&Entry| {
+            entry.object.content != Content::Snapshot
+                && entry.object.written >= snapshot.object.written
+        };
+        let mut later: Vec<_> = self.history.entries.iter().filter(is_later).collect();
+        later.sort_by_key(|entry| entry.object.written);
+        for entry in later.into_iter().rev() {
+            match self.fetch(entry).and_then(|file| self.open(entry, file)) {
+                Ok((header, _)) if !header.lockout_mode.is_empty() => {
+                    return Ok(Some(header.lockout_mode));
+                }
+                Err(error @ Failure::Other(_)) => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(None)
     }
 
     /// Reads every object to its end, and gives those that cannot be used.
@@ -198,7 +219,7 @@ impl<'a> Objects<'a> {
         let named = self.named.get(&position.serial).into_iter().flatten();
         for (_, other) in named.filter(|(named, _)| *named != position) {
             if self.flaw_in_header(other)?.is_none() {
-                return Err(Failure::Object(entry.object, Flaw::Forked(other.object.to_string())));
+                return Err(Failure::Object(entry.object, Flaw::Forked(other.name())));
             }
         }
         Ok(())

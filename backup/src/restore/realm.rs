@@ -42,7 +42,7 @@ impl Realm {
         self.position
     }
 
-    /// How much of lockout the realm shared when the snapshot was taken.
+    /// How much of lockout the realm shared when this history last saw it.
     pub fn lockout_mode(&self) -> &str {
         &self.lockout_mode
     }

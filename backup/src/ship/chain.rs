@@ -6,7 +6,7 @@ use anyhow::Result;
 use kreplica_dump::Position;
 use kreplica_store::{Backlog, Snapshot};
 
-use crate::catalogue::{History, Hole};
+use crate::catalogue::{Entry, History, Hole};
 use crate::keys::Recipients;
 use crate::location::Listed;
 use crate::names::{Content, HistoryName, Object};
@@ -54,6 +54,12 @@ pub(super) fn break_in(
     })
 }
 
+/// Whether the way from `snapshot` to the last commit goes through `object`.
+fn leads_on(snapshot: Object, object: Object) -> bool {
+    object == snapshot
+        || object.after().is_some() && object.position.serial > snapshot.position.serial
+}
+
 impl Chain {
     /// A history whose first snapshot is in place.
     pub fn new(history: HistoryName, snapshot: Object, bytes: u64) -> Self {
@@ -71,9 +77,14 @@ impl Chain {
         let snapshot = snapshot.object;
         let tail = history.last();
         let is_needed = |hole: &Hole| matches!(hole, Hole::Changes { last, .. } if *last > snapshot.position.serial);
-        if history.holes().iter().any(is_needed)
-            || break_in(store, recipients, history.name, tail)?.is_some()
-        {
+        let is_cut = |entry: &Entry| !entry.is_whole() && leads_on(snapshot, entry.object);
+        if history.holes().iter().any(is_needed) || history.entries.iter().any(is_cut) {
+            let faults = history.faults();
+            let fault = faults.last().map_or("", String::as_str);
+            tracing::warn!("backup: in {}, {fault}; starting again with a snapshot", history.url);
+            return Ok(None);
+        }
+        if break_in(store, recipients, history.name, tail)?.is_some() {
             return Ok(None);
         }
         for named in history.positions().filter(|it| it.serial >= snapshot.position.serial) {
@@ -81,7 +92,8 @@ impl Chain {
                 return Ok(None);
             }
         }
-        let objects = history.entries.iter().map(|it| (it.object, Some(it.file.bytes))).collect();
+        let objects =
+            history.entries.iter().map(|it| (it.object, Some(it.written_bytes))).collect();
         let mut chain = Self { history: history.name, tail, snapshot, objects, flaw: None };
         chain.forget_older();
         Ok(Some(chain))
@@ -107,20 +119,18 @@ impl Chain {
     /// What a listing shows to be wrong. `before` is the chain as it was when the listing began.
     pub fn flaw_in(&self, before: &Self, listing: &[Listed]) -> Option<String> {
         let parse =
-            |file: &Listed| Some((Object::parse(file.path.rsplit('/').next()?)?, file.bytes));
+            |file: &Listed| Some((Object::parse(file.path.rsplit('/').next()?)?.0, file.bytes));
         let listed: HashMap<_, _> = listing.iter().filter_map(parse).collect();
-        let is_needed = |object: &Object| {
-            *object == before.snapshot
-                || object.after().is_some()
-                    && object.position.serial > before.snapshot.position.serial
-        };
         let lost = before.objects.iter().find(|&(object, bytes)| {
-            is_needed(object) && bytes.is_some() && listed.get(object) != bytes.as_ref()
+            leads_on(before.snapshot, *object)
+                && bytes.is_some()
+                && listed.get(object) != bytes.as_ref()
         });
-        if let Some((object, _)) = lost {
-            return Some(format!("{}/{object} is missing or cut", self.history));
+        if let Some((object, &Some(bytes))) = lost {
+            return Some(format!("{}/{} is missing or cut", self.history, object.file_name(bytes)));
         }
-        let foreign = listed.keys().find(|object| !self.objects.contains_key(object))?;
+        let (foreign, &bytes) = listed.iter().find(|(it, _)| !self.objects.contains_key(it))?;
+        let foreign = foreign.file_name(bytes);
         Some(format!("{}/{foreign} was written by another daemon", self.history))
     }
 

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use super::chain::{self, Chain};
 use super::job::Job;
-use super::parcel::Parcel;
+use super::parcel::{self, Parcel};
 use crate::catalogue::Catalogue;
 use crate::names::{Content, HistoryName, Object};
 
@@ -37,6 +37,8 @@ pub(super) struct Commits<'a> {
     mark_due: Instant,
     /// The paths of the marks that the next one replaces.
     marks: Vec<String>,
+    /// The lockout mode at the last look, or nothing before the first.
+    lockout_mode: String,
     rest_until: Instant,
 }
 
@@ -50,6 +52,7 @@ impl<'a> Commits<'a> {
             seen: Time::default(),
             mark_due: Instant::now(),
             marks: Vec::new(),
+            lockout_mode: String::new(),
             rest_until: Instant::now(),
         }
     }
@@ -117,6 +120,11 @@ impl<'a> Commits<'a> {
             tracing::info!("backup: {cause}; starting again with a snapshot");
             *job.chain.lock() = None;
             return self.begin();
+        }
+        // A new mode is no commit, so a mark carries it.
+        let known = std::mem::replace(&mut self.lockout_mode, parcel::lockout_mode(&store));
+        if !known.is_empty() && known != self.lockout_mode {
+            self.mark_due = looked;
         }
         if store.state().history.head == tail {
             self.seen = time;
@@ -206,10 +214,10 @@ impl<'a> Commits<'a> {
 
     fn mark_end(&mut self, history: HistoryName, tail: Position) -> Result<()> {
         let job = self.job;
-        let mut parcel = Parcel::end(job, history, tail, self.seen)?;
-        parcel.send(job)?;
+        let mut parcel = Parcel::end(job, history, tail, self.seen, &self.lockout_mode)?;
+        let bytes = parcel.send(job)?;
         self.mark_due = Instant::now() + MARK_EVERY;
-        let path = job.path(history, parcel.object);
+        let path = job.path(history, parcel.object, bytes);
         let mut replaced = std::mem::replace(&mut self.marks, vec![path.clone()]);
         replaced.retain(|old| *old != path);
         // Retention removes any that stay, and reports it if it cannot.

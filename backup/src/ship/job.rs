@@ -59,8 +59,8 @@ impl Job {
         format!("{}/{history}", self.host)
     }
 
-    pub fn path(&self, history: HistoryName, object: Object) -> String {
-        format!("{}/{object}", self.folder(history))
+    pub fn path(&self, history: HistoryName, object: Object, bytes: u64) -> String {
+        format!("{}/{}", self.folder(history), object.file_name(bytes))
     }
 
     /// Reads or changes the chain, if `history` is still the one that is being written.

@@ -1,6 +1,6 @@
 //! An object that is sealed and waits to be sent, so that the store need not wait for the place.
 
-use std::io::{self, Write};
+use std::io::{self, Seek, SeekFrom, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -40,9 +40,7 @@ impl Parcel {
     ) -> Result<Self> {
         let position = store.state().history.head;
         let object = Object { content: Content::Snapshot, position, written };
-        let mut header = Header::of(history, object);
-        header.lockout_mode = store.state().sharing.mode.to_string();
-        Self::seal(job, history, object, &header, |body| {
+        Self::seal(job, history, object, &lockout_mode(store), |body| {
             store.write_dump(body, Format::V7, &Patterns::default(), Order::Ascending)?;
             Ok(())
         })
@@ -58,7 +56,7 @@ impl Parcel {
         position: Position,
     ) -> Result<Self> {
         let object = Object { content: Content::Changes { after }, position, written: Time::now() };
-        Self::seal(job, history, object, &Header::of(history, object), |body| {
+        Self::seal(job, history, object, &lockout_mode(store), |body| {
             let mut reached = after;
             while reached != position {
                 let Backlog::Updates(updates) = store.updates_after(reached, LOG_READ_BYTES)?
@@ -79,15 +77,22 @@ impl Parcel {
     }
 
     /// The mark that the store had nothing past `position` at the time `seen`.
-    pub fn end(job: &Job, history: HistoryName, position: Position, seen: Time) -> Result<Self> {
+    pub fn end(
+        job: &Job,
+        history: HistoryName,
+        position: Position,
+        seen: Time,
+        lockout_mode: &str,
+    ) -> Result<Self> {
         let object = Object { content: Content::End, position, written: seen };
-        Self::seal(job, history, object, &Header::of(history, object), |_| Ok(()))
+        Self::seal(job, history, object, lockout_mode, |_| Ok(()))
     }
 
     /// Writes it to the place and adds it to the chain. It gives its size.
     pub fn send(&mut self, job: &Job) -> Result<u64> {
         job.with_chain(self.history, |chain| chain.expect(self.object));
-        let bytes = job.location.put(&job.path(self.history, self.object), &mut self.sealed)?;
+        let bytes = self.sealed.seek(SeekFrom::End(0))?;
+        job.location.put(&job.path(self.history, self.object, bytes), &mut self.sealed)?;
         job.with_chain(self.history, |chain| chain.add(self.object, bytes));
         job.report_chain();
         Ok(bytes)
@@ -97,16 +102,22 @@ impl Parcel {
         job: &Job,
         history: HistoryName,
         object: Object,
-        header: &Header,
+        lockout_mode: &str,
         write: impl FnOnce(&mut Sealer<Spool<'_>>) -> Result<()>,
     ) -> Result<Self> {
         let name = job.store.database_name();
         let file = tempfile::spooled_tempfile_in(IN_MEMORY_BYTES, name.parent().unwrap_or(name));
         let spool = Spool { file, is_abandoned: &job.is_abandoned };
-        let mut body = Sealer::new(spool, &job.settings.recipients, header)?;
+        let mut header = Header::of(history, object);
+        header.lockout_mode = lockout_mode.into();
+        let mut body = Sealer::new(spool, &job.settings.recipients, &header)?;
         write(&mut body)?;
         Ok(Self { history, object, sealed: body.finish()?.file })
     }
+}
+
+pub(super) fn lockout_mode(store: &Snapshot) -> String {
+    store.state().sharing.mode.to_string()
 }
 
 impl Write for Spool<'_> {

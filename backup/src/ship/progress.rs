@@ -24,6 +24,8 @@ pub struct Progress {
     pub upkeep_failure: Option<String>,
     /// Why the last attempt to remove expired objects failed, if it did.
     pub pruning_failure: Option<String>,
+    /// The URLs of the histories that another daemon wrote beside this one's, as a clone does.
+    pub rivals: Vec<String>,
 }
 
 /// Gives a shipper's progress at any time, and never waits for the place.

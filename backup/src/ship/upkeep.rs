@@ -143,9 +143,12 @@ impl<'a> Upkeep<'a> {
     }
 
     fn prune(&self, own: HistoryName) -> Result<()> {
-        let Job { location, host, settings, .. } = self.job;
+        let Job { location, host, settings, reporter, .. } = self.job;
         let cutoff = Time(Time::now().0.saturating_sub(settings.keep.as_secs() * Time::SECOND));
         let histories = Catalogue::histories_of(location, host)?;
+        let rivals = retention::rivals(&histories, own, cutoff);
+        let rivals: Vec<_> = rivals.iter().map(|history| history.url.clone()).collect();
+        reporter.change(|progress| progress.rivals = rivals);
         let expired = retention::expired(&histories, own, cutoff);
         location.delete(&expired.iter().map(|entry| entry.file.path.clone()).collect::<Vec<_>>())
     }

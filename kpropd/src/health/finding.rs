@@ -28,6 +28,7 @@ pub(crate) enum Finding {
     BackupFailing { cause: String },
     BackupBehind { age: Option<Duration> },
     BackupNotPruned { cause: String },
+    BackupCloned { folders: String },
 
     CannotFollow { upstream: String, cause: String },
     NotInStep { upstream: String, state: LinkState, age: Option<Duration> },
@@ -94,6 +95,7 @@ impl Finding {
             Self::BackupFailing { .. } => "backup-failing",
             Self::BackupBehind { .. } => "backup-behind",
             Self::BackupNotPruned { .. } => "backup-not-pruned",
+            Self::BackupCloned { .. } => "backup-cloned",
             Self::CannotFollow { .. } => "cannot-follow",
             Self::NotInStep { .. } => "not-in-step",
             Self::UpstreamStale { .. } => "upstream-stale",
@@ -128,6 +130,7 @@ impl Finding {
             | Self::VerificationFailed { .. }
             | Self::ShortPolicies
             | Self::BackupNotPruned { .. }
+            | Self::BackupCloned { .. }
             | Self::ResyncAwaited { .. }
             | Self::DemotedDumpKept { .. }
             | Self::KadmindServesPartialLog(_)
@@ -184,6 +187,9 @@ impl Finding {
             Self::BackupBehind { age: None } => "the backup is not yet in step".into(),
             Self::BackupBehind { age: Some(age) } => {
                 format!("the backup was last in step {} ago", Age(*age))
+            }
+            Self::BackupCloned { folders } => {
+                format!("a copy of this host has written {folders} beside this host's backup")
             }
             Self::BackupNotPruned { cause } => {
                 format!("expired objects, with their old keys, stay in the backup: {cause}")
@@ -318,6 +324,11 @@ impl Finding {
             }
             Self::BackupBehind { .. } => {
                 format!("if this lasts, check the way to the backup, and the daemon's log {place}")
+            }
+            Self::BackupCloned { .. } => {
+                "stop the copy and remove what it wrote; until then, a restore needs the URL of \
+                 one history"
+                    .into()
             }
             Self::BackupNotPruned { .. } => {
                 format!("let the daemon {place} delete there; it tries again within an hour")

@@ -184,6 +184,9 @@ fn of_backup(evidence: &Evidence, now: Now) -> Vec<Finding> {
         found.push(Finding::BackupBehind { age });
     }
     found.extend(backup.pruning_failure.clone().map(|cause| Finding::BackupNotPruned { cause }));
+    if !backup.rivals.is_empty() {
+        found.push(Finding::BackupCloned { folders: backup.rivals.join(" and ") });
+    }
     found
 }
 
