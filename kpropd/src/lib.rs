@@ -10,7 +10,7 @@
 //! | Status and metrics | `monitoring` |
 //! | The links | `verify`, `native`, `mit` |
 //! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `backup`, `commits`, `expiry` |
-//! | What the parts report to, and run on | `ledger`, `health`, `control`, `tasks`, `access`, `config` |
+//! | What the parts report to, and run on | `ledger`, `health`, `control`, `tasks`, `access`, `confirmed`, `config` |
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
@@ -20,6 +20,7 @@ mod access;
 mod backup;
 mod commits;
 mod config;
+mod confirmed;
 mod control;
 mod daemon;
 pub mod doctor;

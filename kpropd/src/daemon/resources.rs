@@ -11,6 +11,7 @@ use tokio::sync::{Notify, watch};
 use crate::access::gate::Gate;
 use crate::access::{AllowList, Credentials, Identity};
 use crate::config::{Config, Upstream};
+use crate::confirmed::Confirmed;
 use crate::folder::Folder;
 use crate::health::Health;
 use crate::ledger::Ledger;
@@ -42,6 +43,8 @@ pub(super) struct Access {
 pub(super) struct Channels {
     /// Changes with every commit.
     pub states: watch::Sender<State>,
+    /// Which commits may be passed on.
+    pub confirmed: watch::Sender<Confirmed>,
     /// The upstream that is being followed.
     pub upstream: watch::Sender<Option<Upstream>>,
     /// Present while the upstream is a kreplica daemon.
@@ -79,6 +82,7 @@ impl Resources {
             access,
             channels: Channels {
                 states,
+                confirmed: watch::Sender::new(Confirmed::All),
                 upstream: watch::Sender::default(),
                 verifier: watch::Sender::default(),
                 verify_every: watch::Sender::default(),
