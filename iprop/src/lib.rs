@@ -5,6 +5,7 @@
 //! - [`mit`] has MIT's wire formats, their translation to and from the model, and the decisions of
 //!   a replica that polls a stock primary.
 //! - [`shared_lockout`] encodes the lockout events that KDCs exchange.
+//! - [`mod@write`] has the messages by which a cluster confirms a write.
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
@@ -15,6 +16,7 @@ mod malformed;
 pub mod mit;
 mod model;
 pub mod shared_lockout;
+pub mod write;
 
 pub use backoff::Backoff;
 pub use malformed::Malformed;

@@ -86,7 +86,7 @@ impl History {
     }
 
     fn set_retention(&self, store: &Store) -> Result<()> {
-        let mut transaction = store.begin(Author::Local)?;
+        let mut transaction = store.begin(Author::Upkeep)?;
         let old = transaction.retention();
         transaction.set_retention(Retention {
             keep: self.keep.unwrap_or(old.keep),
@@ -128,6 +128,7 @@ fn means(origin: &Origin) -> String {
         Act::Edit => origin.program.clone(),
         Act::Load | Act::Undo => format!("{} {}", origin.program, origin.act),
         Act::Resync => "full resync".into(),
+        Act::Rewind => "undone in a failover".into(),
         Act::Repair => "verify --repair".into(),
     }
 }

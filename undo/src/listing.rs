@@ -111,7 +111,9 @@ fn modifier(
     let has_changed = modification(before).is_some_and(|old| old != new);
     let is_recent = time.seconds().0.abs_diff(new.0.0) <= SAME_CHANGE_SECONDS;
     let is_of_this_change = match origin.map(|origin| (origin.act, origin.program.as_str())) {
-        Some((Act::Load | Act::Undo | Act::Repair, _) | (Act::Edit, "kreplica")) => false,
+        Some((Act::Load | Act::Undo | Act::Repair | Act::Rewind, _) | (Act::Edit, "kreplica")) => {
+            false
+        }
         // A rename adds the principal with the modifier that it had under its old name.
         Some((Act::Edit, _)) => has_changed || is_recent,
         // These may arrive long after they were made.

@@ -95,7 +95,8 @@ impl MasterKey<'_> {
             let next = self.changes.first_from(&name, number.next());
             let Some(after) = self.version(next)? else { continue };
             let origin = self.timeline.entry(number)?.origin;
-            let is_load = origin.is_some_and(|origin| matches!(origin.act, Act::Load | Act::Undo));
+            let is_load = origin
+                .is_some_and(|origin| matches!(origin.act, Act::Load | Act::Undo | Act::Rewind));
             let builds_on_latest =
                 self.version(Some(number))?.is_some_and(|it| it.keys == latest.keys);
             if !is_load

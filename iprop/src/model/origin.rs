@@ -29,6 +29,8 @@ pub enum Act {
     Resync,
     /// `verify --repair`.
     Repair,
+    /// A member of a cluster takes back changes that the new primary lacks.
+    Rewind,
 }
 
 impl Origin {
@@ -46,6 +48,7 @@ impl fmt::Display for Act {
             Self::Undo => "undo",
             Self::Resync => "resync",
             Self::Repair => "repair",
+            Self::Rewind => "rewind",
         })
     }
 }
@@ -58,6 +61,7 @@ impl From<&Origin> for proto::Origin {
             Act::Undo => proto::Act::Undo,
             Act::Resync => proto::Act::Resync,
             Act::Repair => proto::Act::Repair,
+            Act::Rewind => proto::Act::Rewind,
         };
         Self { act: act.into(), program: origin.program.clone(), user: origin.user.clone() }
     }
@@ -72,6 +76,7 @@ impl From<proto::Origin> for Origin {
             proto::Act::Undo => Act::Undo,
             proto::Act::Resync => Act::Resync,
             proto::Act::Repair => Act::Repair,
+            proto::Act::Rewind => Act::Rewind,
         };
         Self { act, program: printable(message.program), user: printable(message.user) }
     }
