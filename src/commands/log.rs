@@ -35,7 +35,7 @@ impl Log {
     pub fn run(self) -> Result<()> {
         let store = self.database.open()?;
         if let Some(Size(limit)) = self.set_limit {
-            let mut transaction = store.begin(Author::Local)?;
+            let mut transaction = store.begin(Author::Upkeep)?;
             transaction.set_log_limit(limit);
             return Ok(say!(
                 "the log holds {} of at most {limit} bytes",

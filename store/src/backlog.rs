@@ -35,6 +35,11 @@ impl Snapshot {
         Ok(Backlog::Updates(updates))
     }
 
+    /// Whether the store has been at `position`, as far back as its log shows.
+    pub fn has_reached(&self, position: Position) -> Result<bool> {
+        Ok(matches!(self.updates_after(position, 0)?, Backlog::Updates(_)))
+    }
+
     /// The entry with a serial, if the log still has it.
     pub fn update(&self, serial: Serial) -> Result<Option<Update>> {
         let entry = self.entry(serial)?;

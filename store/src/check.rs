@@ -65,7 +65,7 @@ impl Store {
         let expired = crate::kept::expired(snapshot.image())?;
         drop(snapshot);
         if lacks_sums || !expired.is_empty() {
-            let mut transaction = self.begin(Author::Local)?;
+            let mut transaction = self.begin(Author::Upkeep)?;
             if lacks_sums {
                 transaction.prove_records()?;
             }

@@ -10,7 +10,7 @@ use crate::date::Date;
 /// The result of a store operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why a store operation failed. After any of these, what was committed is unchanged.
+/// Why a store operation failed. After any of these but `Uncertain`, what was committed is unchanged.
 ///
 /// A variant holds the error behind it, and its message includes that error's. So it names no
 /// `source`, which a report would print a second time.
@@ -92,6 +92,33 @@ pub enum Error {
     NotPrimary(String),
     #[error("this host takes the mode from its upstream, {0}; set it on the topmost kreplica host")]
     NotTopmost(String),
+    #[error(
+        "this store is a member of the cluster {0}; give its daemon that cluster's settings, change \
+         the primary with `kreplica cluster switch`, or first run `kreplica cluster leave`"
+    )]
+    Member(String),
+    #[error("this store is not a member of a cluster")]
+    NotMember,
+    #[error("this member has moved on to a later epoch or another role")]
+    EpochEnded,
+    #[error(
+        "the change was not made: this member's daemon is not running, so the cluster cannot \
+         confirm it; start the daemon, or make the change at another member"
+    )]
+    DaemonDown,
+    #[error("the change was not made: {0}; see `kreplica cluster status`")]
+    Refused(String),
+    #[error("the change was not made: {0} was changed by someone else meanwhile; try again")]
+    Conflict(String),
+    #[error(
+        "the change may or may not have taken effect: {0}; look at the record again once `kreplica \
+         cluster status` shows no problem"
+    )]
+    Uncertain(String),
+    #[error(
+        "the change was not made: a full load, or one of over 16 MiB, must be run on the primary, {0}"
+    )]
+    OnlyOnPrimary(String),
     #[error("this store is no longer a replica")]
     NotReplica,
     #[error("update {got} does not follow this store's serial {head}")]
@@ -101,9 +128,9 @@ pub enum Error {
     #[error("loading {file} would remove {what}; was it cut short, or is it another realm's?")]
     WouldRemove { file: String, what: String },
     #[error(
-        "the store's history has format version {0}, which is newer than this kreplica; upgrade kreplica"
+        "the store's {0} has format version {1}, which is newer than this kreplica; upgrade kreplica"
     )]
-    NewerHistory(u32),
+    NewerPart(&'static str, u32),
     #[error(
         "{when} is no longer retained; the oldest moment in this host's history is {oldest}. \
          Another host, or a backup, may reach further back"

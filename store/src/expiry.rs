@@ -21,7 +21,7 @@ impl Store {
             if let Some(timeline) = Timeline::of(self.snapshot()?.require_data()?)? {
                 return Ok(timeline);
             }
-            self.begin(Author::Local)?.commit()?;
+            self.begin(Author::Upkeep)?.commit()?;
         }
         Err(Error::HistoryOutrun)
     }
@@ -37,7 +37,7 @@ impl Store {
     pub fn expire_some(&self) -> Result<bool> {
         let is_needed = self.has_expired_entries()? && !self.files().database.is_being_written()?;
         if is_needed {
-            self.begin(Author::Local)?.commit()?;
+            self.begin(Author::Upkeep)?.commit()?;
         }
         Ok(is_needed)
     }

@@ -8,12 +8,13 @@
 //! none calls a method that a layer above it adds. From the bottom up:
 //!
 //! 1. `date`, `error`, `paths`, `records`, `side_file` and `lmdb`: files, whatever they hold.
-//! 2. `row`, `tables`, `role`, `state`, `sums`, `kept`, `log`, `history`, `counters` and `files`:
+//! 2. `row`, `tables`, `role`, `membership`, `state`, `sums`, `kept`, `log`, `history`, `counters` and `files`:
 //!    what a store's files hold.
-//! 3. `store`, and then `snapshot`, `transaction`, `timeline` and `watch`: an open store.
+//! 3. `daemon_link` and `member_write`, which get a cluster's confirmation of a write; `store`, and
+//!    then `snapshot`, `transaction`, `timeline` and `watch`: an open store.
 //! 4. `open`, `backlog`, `load`, `past`, `expiry`, `role_change`, `check` and `account`: the basic
 //!    operations.
-//! 5. `verify`; `salvage` and then `rebuild`; `shared_lockout` and then `lockout`.
+//! 5. `verify`; `member`; `salvage` and then `rebuild`; `shared_lockout` and then `lockout`.
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
@@ -21,6 +22,7 @@ mod account;
 mod backlog;
 mod check;
 mod counters;
+mod daemon_link;
 mod date;
 mod error;
 mod expiry;
@@ -31,8 +33,12 @@ mod lmdb;
 mod load;
 mod lockout;
 mod log;
+mod member;
+mod member_write;
+mod membership;
 mod open;
 mod origin;
+mod overwrite;
 mod past;
 mod paths;
 mod rebuild;
@@ -65,6 +71,10 @@ pub use history::span::Retention;
 pub use lmdb::{Order, exit_on_fault};
 pub use load::{Extent, Guard, LoadOptions, LoadReport};
 pub use lockout::Reach;
+pub use member::Attempt;
+pub use member_write::Version;
+pub use membership::Membership;
+pub use overwrite::Overwrite;
 pub use paths::{canonical_name, file_path, is_same_store};
 pub use rebuild::Rebuild;
 pub use records::Records;
@@ -77,5 +87,5 @@ pub use state::State;
 pub use store::Store;
 pub use tables::MAX_NAME_BYTES;
 pub use timeline::{Changes, Moment, Timeline};
-pub use transaction::{Author, Outcome, Overwrite, Transaction};
+pub use transaction::{Author, Outcome, Transaction};
 pub use watch::Watch;

@@ -110,6 +110,9 @@ impl Transaction<'_> {
         if options.extent != Extent::Update || !self.state.has_data() {
             self.check_author()?;
         }
+        if options.extent != Extent::Update {
+            self.require_primary()?;
+        }
         if !self.state.has_data() {
             self.log.restart(&self.state);
         }

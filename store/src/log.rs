@@ -65,7 +65,7 @@ impl LogWriter {
         if let Some(update) = self.pending.take() {
             self.append(writer, state, &update)?;
         }
-        let fits = self.written <= state.log_limit || is_undo(self.origin.as_ref());
+        let fits = self.written <= state.log_limit || is_kept_whole(self.origin.as_ref(), state);
         match state.history.head.serial.0.checked_add(1) {
             Some(serial) if fits && state.has_data() => {
                 let position = Position { serial: Serial(serial), ..self.time };
@@ -107,13 +107,18 @@ impl LogWriter {
         Ok(())
     }
 
+    /// Whether the transaction moves the store's position.
+    pub fn has_changes(&self) -> bool {
+        self.written > 0 || self.pending.is_some() || self.restart.is_some()
+    }
+
     /// The position of the change that was last logged, or else of the whole transaction.
     pub fn position(&self, state: &State) -> Position {
         let pending = self.pending.as_ref().map(|update| update.position);
         self.restart.or(pending).unwrap_or(state.history.head)
     }
 
-    /// Ends the transaction's entries, and gives the size of those that are part of an undo.
+    /// Ends the transaction's entries, and gives the size of those that need room beyond the limit.
     pub fn finish(mut self, writer: &mut Writer, state: &mut State) -> Result<u64> {
         if let Some(position) = self.restart {
             state.history = History { floor: position, head: position };
@@ -123,7 +128,8 @@ impl LogWriter {
         if let Some(update) = self.pending.take() {
             self.append(writer, state, &Update { ends_commit: true, ..update })?;
         }
-        Ok(self.undo_bytes)
+        let is_large = state.membership.is_some() && self.written > state.log_limit / 2;
+        Ok(if is_large { self.written } else { self.undo_bytes })
     }
 }
 
@@ -182,6 +188,23 @@ fn first_serial(state: &State) -> Serial {
 
 fn position_of(entry: &proto::Update) -> Result<Position> {
     entry.position.map(Into::into).ok_or_else(missing_entry)
+}
+
+/// An undo must reach the replicas as updates, and a cluster's members confirm only updates quickly.
+fn is_kept_whole(origin: Option<&Arc<Origin>>, state: &State) -> bool {
+    is_undo(origin) || state.membership.is_some()
+}
+
+/// Takes the entries after `position` out of the log.
+pub(crate) fn cut_after(position: Position, writer: &mut Writer, state: &mut State) -> Result<()> {
+    for serial in (position.serial.0..state.history.head.serial.0).rev() {
+        let key = (serial + 1).to_be_bytes();
+        let size = writer.get(&LOG, &key)?.ok_or_else(missing_entry)?.len();
+        writer.delete(&LOG, &key)?;
+        state.log_bytes = state.log_bytes.saturating_sub(size as u64);
+    }
+    state.history.head = position;
+    Ok(())
 }
 
 fn is_undo(origin: Option<&Arc<Origin>>) -> bool {

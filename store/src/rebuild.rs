@@ -17,7 +17,9 @@ use crate::lmdb::{Certainty, Place, WriteTurn};
 use crate::paths::{absolute, with_suffix};
 use crate::side_file::{self, Owner};
 use crate::tables::META;
-use crate::{Author, Error, Result, Role, Salvage, State, Store, Transaction, file_path};
+use crate::{
+    Author, Error, Membership, Result, Role, Salvage, State, Store, Transaction, file_path,
+};
 
 /// A store that is being built is named `database_name`, this suffix, and a number.
 const UNFINISHED: &str = ".kreplica-new-";
@@ -46,7 +48,11 @@ impl Rebuild {
         turn.announce_replacement()?;
         let owner = Owner::of(&path.metadata().map_err(Error::file(&path))?);
         let salvage = Salvage::search(&database_name)?;
-        let old_state = salvage.state.clone();
+        let mut old_state = salvage.state.clone();
+        // The other members have what a member has, so it is replaced as a replica is.
+        if let Some((old, _)) = old_state.as_mut().filter(|(old, _)| old.membership.is_some()) {
+            old.role = Role::without_primary();
+        }
         let state = fresh_state(old_state.clone())?;
 
         // Beside the file itself, if the store's name is a link, so that it can be renamed.
@@ -56,7 +62,9 @@ impl Rebuild {
         let new_name = with_suffix(&unfinished.0, &format!("{UNFINISHED}{:x}", state.id));
         let files = Files::open_or_create(&new_name, &state, Some(owner))?;
         let new = Store::new(new_name, files);
-        keep_local_state(new.begin(Author::Local)?, salvage)?;
+        let mut transaction = new.begin(Author::Upkeep)?;
+        transaction.state.membership = state.membership;
+        keep_local_state(transaction, salvage)?;
         Ok(Self { database_name, new, old_state, _unfinished: unfinished, _turn: turn })
     }
 
@@ -94,7 +102,7 @@ impl Rebuild {
         {
             // A replica of a stock primary has serials of its own. Were they to start again, the
             // hosts below would take their data for changes that this one has lost.
-            let mut transaction = self.new.begin(Author::Local)?;
+            let mut transaction = self.new.begin(Author::Upkeep)?;
             let serial = Serial(old.history.head.serial.0.saturating_add(1));
             transaction.adopt_position(Position::now(serial));
             transaction.commit()?;
@@ -128,6 +136,10 @@ fn fresh_state(old: Option<(State, Certainty)>) -> Result<State> {
         full_resyncs: old.full_resyncs,
         mit_position: old.mit_position.filter(|_| is_replica).map(|_| Position::default()),
         sharing: old.sharing,
+        membership: old
+            .membership
+            .map(|old| Membership::new(&old.cluster, old.epoch))
+            .transpose()?,
         ..new
     })
 }

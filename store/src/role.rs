@@ -22,6 +22,12 @@ impl Role {
     /// What messages call a demoted store's upstream, which is not known yet.
     pub(crate) const PROMOTED_HOST: &str = "the host that was promoted";
 
+    /// The role of a cluster's member that follows nobody.
+    pub(crate) fn without_primary() -> Self {
+        const UNKNOWN: &str = "the cluster's primary";
+        Self::Replica { upstream: UNKNOWN.into(), primary: UNKNOWN.into() }
+    }
+
     /// Whether it refuses local changes to replicated data.
     pub fn is_read_only(&self) -> bool {
         matches!(self, Self::Replica { .. } | Self::Demoted)

@@ -4,6 +4,13 @@ use kreplica_dump::{Position, Serial};
 
 use crate::{Author, Error, Result, Role, Snapshot, State, Store, Transaction};
 
+impl State {
+    /// Fails on a member of a cluster, whose role and log only the cluster may change.
+    pub fn require_no_cluster(&self) -> Result<()> {
+        self.membership.as_ref().map_or(Ok(()), |own| Err(Error::Member(own.cluster.clone())))
+    }
+}
+
 impl Transaction<'_> {
     /// Makes the store a replica of a stock primary when this transaction commits. It is the last
     /// change in a transaction from [`Store::begin_from_mit`].
@@ -38,6 +45,7 @@ impl Store {
     /// The store need not be a replica yet. [`Transaction::follow_mit`] makes it one together with
     /// the data, so that a transfer which fails leaves it writable.
     pub fn begin_from_mit(&self) -> Result<Transaction<'_>> {
+        self.state()?.require_no_cluster()?;
         let mut transaction = match self.begin(Author::Upstream) {
             Err(Error::NotReplica) => self.begin(Author::Local)?,
             begun => begun?,
@@ -52,7 +60,8 @@ impl Store {
     /// Forgets the store's position. If it is a replica it takes a full resync, and unless it
     /// follows a stock primary, so do its own replicas.
     pub fn reset_log(&self) -> Result<()> {
-        let mut transaction = self.begin(Author::Local)?;
+        let mut transaction = self.begin(Author::Upkeep)?;
+        transaction.state.require_no_cluster()?;
         match transaction.state.role {
             _ if transaction.state.mit_position.is_some() => {
                 transaction.set_mit_position(Position::default())
@@ -83,7 +92,8 @@ impl Store {
     /// Makes the store read-only, and gives its data as it was at that moment. A running daemon may
     /// begin to follow, and so to change it, at once.
     pub fn demote(&self) -> Result<Snapshot> {
-        let mut transaction = self.begin(Author::Local)?;
+        let mut transaction = self.begin(Author::Upkeep)?;
+        transaction.state.require_no_cluster()?;
         let snapshot = self.snapshot()?;
         transaction.state.role = Role::Demoted;
         transaction.state.mit_position = None;
@@ -94,10 +104,12 @@ impl Store {
     fn change_role(&self, choose: impl Fn(&State) -> Result<Role>) -> Result<()> {
         // A daemon must be able to start on a store that is too damaged to be written.
         let state = self.state()?;
+        state.require_no_cluster()?;
         if choose(&state)? == state.role && state.mit_position.is_none() {
             return Ok(());
         }
-        let mut transaction = self.begin(Author::Local)?;
+        let mut transaction = self.begin(Author::Upkeep)?;
+        transaction.state.require_no_cluster()?;
         transaction.state.role = choose(&transaction.state)?;
         transaction.state.mit_position = None;
         // A primary's policies are whole by definition.

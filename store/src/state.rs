@@ -8,8 +8,10 @@ use prost::Message;
 use crate::lmdb::Image;
 use crate::row::{seal, without_seal};
 use crate::tables::META;
-use crate::{Error, Result, Role};
+use crate::{Error, Membership, Result, Role};
 
+/// It completes that version's message, "make the change on the primary, ...".
+const FENCE: &str = "once this program has been restarted with the new kreplica module";
 const DEFAULT_LOG_LIMIT: u64 = 256 << 20;
 
 /// A store's role, position and bookkeeping.
@@ -34,6 +36,8 @@ pub struct State {
     pub mit_position: Option<Position>,
     /// How much of lockout the realm shares, and this host's part in that.
     pub sharing: Sharing,
+    /// The cluster that it is a member of. It is stored under a key of its own.
+    pub membership: Option<Membership>,
     /// The next place in the counters file. None is ever used twice.
     pub(crate) next_slot: u32,
 }
@@ -94,13 +98,15 @@ impl State {
             has_short_policies: false,
             mit_position: None,
             sharing: Sharing::default(),
+            membership: None,
             next_slot: 0,
         })
     }
 
     pub(crate) fn read(image: &Image) -> Result<Self> {
         let state = image.get(&META, Self::KEY, Self::decode)?;
-        state.ok_or_else(|| Error::damaged("its role and position are missing"))
+        let state = state.ok_or_else(|| Error::damaged("its role and position are missing"))?;
+        Ok(Self { membership: Membership::read(image)?, ..state })
     }
 
     pub(crate) fn decode(sealed: &[u8]) -> Result<Self> {
@@ -108,9 +114,9 @@ impl State {
         Ok(Self {
             id: stored.id,
             role: match stored.upstream {
+                _ if stored.is_primary => Role::Primary,
                 Some(upstream) if upstream == Role::PROMOTED_HOST => Role::Demoted,
                 Some(upstream) => Role::Replica { upstream, primary: stored.primary },
-                None if stored.is_primary => Role::Primary,
                 None => Role::Standalone,
             },
             history: History { floor: stored.floor.into(), head: stored.head.into() },
@@ -120,16 +126,20 @@ impl State {
             full_resyncs: stored.full_resyncs,
             has_short_policies: stored.has_short_policies,
             mit_position: stored.mit_position.map(Into::into),
+            membership: None,
             next_slot: stored.next_slot,
         })
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
+        // Version 0.1.0 would write without the cluster's confirmation. It takes a store that has an
+        // upstream for a replica, and so refuses.
+        let fence = (self.membership.is_some() && self.role == Role::Primary).then_some(FENCE);
         let stored = Stored {
             id: self.id,
             is_primary: self.role == Role::Primary,
-            upstream: self.role.upstream().map(str::to_owned),
-            primary: self.role.primary().unwrap_or_default().into(),
+            upstream: self.role.upstream().or(fence).map(str::to_owned),
+            primary: self.role.primary().or(fence).unwrap_or_default().into(),
             floor: self.history.floor.into(),
             head: self.history.head.into(),
             log_bytes: self.log_bytes,

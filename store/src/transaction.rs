@@ -2,11 +2,13 @@
 
 use std::marker::PhantomData;
 use std::sync::Arc;
+use std::time::Instant;
 
 use kreplica_dump::{Counters, Escaped, Format, Position, Record};
 use kreplica_iprop::{Act, Change, Kind, LocalState, Name, Origin, Replicated, Time, Update};
 
 use crate::counters::Scan;
+use crate::daemon_link::DaemonLink;
 use crate::files::Files;
 use crate::history::recorder::{Old, Recorder};
 use crate::history::retention;
@@ -14,10 +16,12 @@ use crate::history::span::UndoRoom;
 use crate::kept::{Kept, Source};
 use crate::lmdb::{Place, Writer};
 use crate::log::LogWriter;
+use crate::member_write::{MemberWrite, Version};
+use crate::overwrite::Overwrite;
 use crate::row::{Row, RowHeader, seal_of};
 use crate::sums::Sums;
 use crate::tables::{self, META, POLICIES, PRINCIPALS};
-use crate::{Error, MAX_NAME_BYTES, Result, Retention, Role, State, Store, origin};
+use crate::{Error, MAX_NAME_BYTES, Membership, Result, Retention, Role, State, Store, origin};
 
 /// Changes that commit together with their log entries, or not at all if it is dropped.
 ///
@@ -34,6 +38,8 @@ pub struct Transaction<'s> {
     pub(crate) kept: Kept,
     original: (State, Option<Sums>),
     pub(crate) author: Author,
+    /// Present for an administrator's transaction on a member of a cluster.
+    member: Option<MemberWrite>,
     counters: Scan,
     value: Vec<u8>,
     store: PhantomData<&'s Store>,
@@ -42,42 +48,13 @@ pub struct Transaction<'s> {
 /// On whose behalf a transaction writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Author {
-    /// An administrator of this host. On a replica, only local state may change.
+    /// An administrator of this host. On a replica, only local state may change. On a member of a
+    /// cluster, the commit returns only once the cluster has confirmed it.
     Local,
+    /// This host's own settings and bookkeeping. No replicated data may change.
+    Upkeep,
     /// The upstream. The store must be a replica.
     Upstream,
-}
-
-/// Which local state a put takes from the record it is given. The rest stays as stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs, reason = "the fields are those of the local state")]
-pub struct Overwrite {
-    pub tagged: bool,
-    pub last_success: bool,
-    pub last_failed: bool,
-    pub fail_auth_count: bool,
-}
-
-impl Overwrite {
-    /// Keep the store's own.
-    pub const NOTHING: Self =
-        Self { tagged: false, last_success: false, last_failed: false, fail_auth_count: false };
-    /// Take the record's.
-    pub const ALL: Self =
-        Self { tagged: true, last_success: true, last_failed: true, fail_auth_count: true };
-
-    fn touches_counters(self) -> bool {
-        self.last_success || self.last_failed || self.fail_auth_count
-    }
-
-    fn counters(self, old: Counters, new: Counters) -> Counters {
-        let pick = |is_taken| if is_taken { new } else { old };
-        Counters {
-            last_success: pick(self.last_success).last_success,
-            last_failed: pick(self.last_failed).last_failed,
-            fail_auth_count: pick(self.fail_auth_count).fail_auth_count,
-        }
-    }
 }
 
 /// What a put did.
@@ -102,13 +79,28 @@ struct Written {
 impl Store {
     /// Begins a transaction, waiting for any other to end.
     pub fn begin(&self, author: Author) -> Result<Transaction<'_>> {
-        Transaction::begin(self.files(), author)
+        loop {
+            let is_member = author == Author::Local && self.state()?.membership.is_some();
+            // The daemon is asked before the lock is taken, because it may need the lock to get ready.
+            let link = is_member.then(|| DaemonLink::admit(self.database_name())).transpose()?;
+            let deadline = link.as_ref().map(DaemonLink::last_start);
+            let mut transaction = Transaction::begin(self.files(), author, deadline)?;
+            // The store may have joined or left a cluster meanwhile.
+            if author != Author::Local || transaction.state.membership.is_some() == is_member {
+                transaction.member = link.map(|link| MemberWrite::new(link, &transaction.state));
+                return Ok(transaction);
+            }
+        }
     }
 }
 
 impl Transaction<'_> {
-    pub(crate) fn begin(files: Arc<Files>, author: Author) -> Result<Self> {
-        let mut writer = Writer::begin(&files.database)?;
+    pub(crate) fn begin(
+        files: Arc<Files>,
+        author: Author,
+        deadline: Option<Instant>,
+    ) -> Result<Self> {
+        let mut writer = Writer::begin_by(&files.database, deadline)?;
         let state = State::read(&writer.base)?;
         if author == Author::Upstream && !matches!(state.role, Role::Replica { .. }) {
             return Err(Error::NotReplica);
@@ -124,6 +116,7 @@ impl Transaction<'_> {
             log: LogWriter::new((author == Author::Local).then(|| origin::here(Act::Edit))),
             sums,
             author,
+            member: None,
             counters: Scan::default(),
             value: Vec::new(),
             store: PhantomData,
@@ -146,6 +139,15 @@ impl Transaction<'_> {
         value.map(|value| self.files.record(name, value)).transpose()
     }
 
+    /// Fails if a record is no longer in the version that was read.
+    pub fn expect(&mut self, name: &Name, read: &Version) -> Result<()> {
+        if self.version(name)? == *read { Ok(()) } else { Err(Error::Conflict(name.to_string())) }
+    }
+
+    pub(crate) fn version(&mut self, name: &Name) -> Result<Version> {
+        version(&mut self.writer, name)
+    }
+
     /// Adds or replaces a record, and logs it if its replicated part changes.
     pub fn put(&mut self, record: &Record, overwrite: Overwrite) -> Result<Outcome> {
         let replicated = Replicated::of(record).map_err(Error::Unfit)?;
@@ -156,6 +158,9 @@ impl Transaction<'_> {
 
     /// Removes a record with its local state, and logs that. False if there was none.
     pub fn delete(&mut self, name: &Name) -> Result<bool> {
+        if self.member.is_some() && self.version(name).is_ok_and(|it| it != Version(None)) {
+            self.note_for_cluster(name, || Change::Delete(name.clone()), None)?;
+        }
         let existed = self.remove(name)?;
         if existed {
             self.log_change(false, || Change::Delete(name.clone()))?;
@@ -244,8 +249,78 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Makes the changes durable and visible, and gives the new state.
+    /// Makes the changes durable and visible, and gives the new state. On a member of a cluster,
+    /// [`Error::Uncertain`] is the one error after which they may have been made.
     pub fn commit(mut self) -> Result<State> {
+        let Some(mut member) = self.member.take() else { return self.commit_here() };
+        let first = member.first.take();
+        if member.forwards_to().is_some() && first.is_some() {
+            return self.forward(member);
+        }
+        if member.forwards_to().is_some() && self.log.has_changes() {
+            return Err(Error::OnlyOnPrimary(member.forwards_to().unwrap_or_default().into()));
+        }
+        self.ensure_logged(first)?;
+        let has_changes = self.log.has_changes();
+        let state = self.commit_here()?;
+        if has_changes {
+            member.confirm(&state)?;
+        }
+        Ok(state)
+    }
+
+    /// A write that changes nothing is logged too. Its confirmation then proves that what it read was
+    /// current, which a deposed primary cannot know.
+    pub(crate) fn ensure_logged(&mut self, first: Option<Change>) -> Result<()> {
+        let first = first.filter(|_| !self.log.has_changes());
+        first.map_or(Ok(()), |change| {
+            self.log.record(&mut self.writer, &mut self.state, false, || change)
+        })
+    }
+
+    /// Drops this transaction, has the primary make its changes, and then sets its local state.
+    fn forward(self, mut member: MemberWrite) -> Result<State> {
+        let files = self.files.clone();
+        let origin = self.log.origin.clone();
+        drop(self);
+        let local_changes = member.propose(origin.as_deref())?;
+        let set_local_state = || {
+            let mut transaction =
+                Self::begin(files.clone(), Author::Upkeep, Some(member.last_start()))?;
+            for change in &local_changes {
+                let Some(record) = transaction.get(&change.name)? else { continue };
+                let replicated = Replicated::of(&record).map_err(Error::Unfit)?;
+                transaction.write(&replicated, &change.state, change.overwrite, Place::Anywhere)?;
+            }
+            transaction.commit_here()
+        };
+        // The change itself stands, so the caller must not be told that it failed.
+        set_local_state().or_else(|error| {
+            tracing::warn!(
+                "the change was made, but this member's failure counts were not set: {error}"
+            );
+            State::read(&files.database.read()?.image)
+        })
+    }
+
+    fn note_for_cluster(
+        &mut self,
+        name: &Name,
+        change: impl Fn() -> Change,
+        local: Option<(&LocalState, Overwrite)>,
+    ) -> Result<()> {
+        let Some(member) = &mut self.member else { return Ok(()) };
+        member.note(change, local, || version(&mut self.writer, name))
+    }
+
+    /// Fails on a member of a cluster that would have to send the changes to its primary.
+    pub(crate) fn require_primary(&self) -> Result<()> {
+        let primary = self.member.as_ref().and_then(MemberWrite::forwards_to);
+        primary.map_or(Ok(()), |primary| Err(Error::OnlyOnPrimary(primary.into())))
+    }
+
+    /// Commits in this store alone.
+    pub(crate) fn commit_here(mut self) -> Result<State> {
         let origin = self.log.origin.clone();
         let undo_bytes = self.log.finish(&mut self.writer, &mut self.state)?;
         let now = Time::now();
@@ -256,6 +331,9 @@ impl Transaction<'_> {
         self.history.end_commit(&mut self.writer, self.state.history.head, origin.as_deref())?;
         self.history.finish(&mut self.writer)?;
         let (original_state, original_sums) = self.original;
+        if self.state.membership != original_state.membership {
+            Membership::write(self.state.membership.as_ref(), &mut self.writer)?;
+        }
         if self.state != original_state {
             self.writer.put(&META, State::KEY, &self.state.encode(), Place::Anywhere)?;
         }
@@ -283,10 +361,12 @@ impl Transaction<'_> {
         overwrite: Overwrite,
         place: Place,
     ) -> Result<(Outcome, u32)> {
+        let change = || Change::Put(replicated.clone());
+        self.note_for_cluster(replicated.name(), change, Some((local, overwrite)))?;
         let Written { outcome, slot, removes_value } =
             self.write(replicated, local, overwrite, place)?;
         if matches!(outcome, Outcome::Added | Outcome::Changed) {
-            self.log_change(removes_value, || Change::Put(replicated.clone()))?;
+            self.log_change(removes_value, change)?;
         }
         Ok((outcome, slot))
     }
@@ -401,7 +481,7 @@ impl Transaction<'_> {
                 let row = Row::decode(name.as_bytes(), value)?;
                 let counters = logins(&mut self.counters, &self.files, name, &row)?;
                 self.history.note(name, Old::Row(&row, counters), true);
-                if self.author == Author::Upstream
+                if (self.author == Author::Upstream || self.state.membership.is_some())
                     && let Record::Principal(principal) = self.files.record(name, value)?
                 {
                     self.kept.add_removed(&mut self.writer, principal)?;
@@ -429,10 +509,19 @@ impl Transaction<'_> {
     /// Fails if this transaction may change only local state.
     pub fn check_author(&self) -> Result<()> {
         match (self.state.role.primary(), self.author) {
-            (Some(primary), Author::Local) => Err(Error::Replica(primary.into())),
+            (Some(primary), Author::Local) if self.member.is_none() => {
+                Err(Error::Replica(primary.into()))
+            }
+            (_, Author::Upkeep) => Err(Error::NotReplica),
             _ => Ok(()),
         }
     }
+}
+
+fn version(writer: &mut Writer, name: &Name) -> Result<Version> {
+    let value = stored(writer, name.kind(), name.as_bytes())?;
+    let row = value.map(|value| Row::decode(name.as_bytes(), value)).transpose()?;
+    Ok(Version::of_body(row.map(|row| row.body)))
 }
 
 /// A stored record's counters. A policy has none.

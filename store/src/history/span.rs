@@ -115,7 +115,7 @@ impl Span {
             return Ok(Self::empty(position));
         };
         if stored.version != VERSION {
-            return Err(Error::NewerHistory(stored.version));
+            return Err(Error::NewerPart("history", stored.version));
         }
         let tail = image.get(&META, TAIL_KEY, message::<StoredTail>)?.unwrap_or_default();
         Ok(Self {

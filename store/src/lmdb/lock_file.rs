@@ -11,6 +11,7 @@ use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -160,6 +161,26 @@ impl WriteTurn {
                 Err(Errno::EINTR) => {}
                 Err(errno) => return Err(Error::file(path)(errno.into())),
             }
+        }
+    }
+
+    /// As [`Self::wait`], until `deadline`. The kernel has no wait for a lock that times out.
+    pub(super) fn wait_until(path: &Path, deadline: Instant) -> Result<Self> {
+        const LONGEST_PAUSE: Duration = Duration::from_millis(5);
+        let file = Self::open(path)?;
+        let start = Instant::now();
+        loop {
+            match fcntl(&file, FcntlArg::F_OFD_SETLK(&range_lock(libc::F_WRLCK, TURN))) {
+                Ok(_) => return Ok(Self(file)),
+                Err(Errno::EAGAIN | Errno::EACCES | Errno::EINTR) => {}
+                Err(errno) => return Err(Error::file(path)(errno.into())),
+            }
+            if Instant::now() >= deadline {
+                return Err(Error::Refused(
+                    "another program has long been writing the store".into(),
+                ));
+            }
+            std::thread::sleep((start.elapsed() / 8).clamp(LONGEST_PAUSE / 100, LONGEST_PAUSE));
         }
     }
 

@@ -3,6 +3,7 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use heed::{PutFlags, RwTxn};
 
@@ -50,7 +51,15 @@ pub(crate) struct Writer {
 impl Writer {
     /// Waits for any other write transaction to end.
     pub fn begin(database: &Arc<Database>) -> Result<Self> {
-        let turn = WriteTurn::wait(database.path())?;
+        Self::begin_by(database, None)
+    }
+
+    /// As [`Self::begin`], but gives up at `deadline` if there is one.
+    pub fn begin_by(database: &Arc<Database>, deadline: Option<Instant>) -> Result<Self> {
+        let turn = match deadline {
+            Some(deadline) => WriteTurn::wait_until(database.path(), deadline)?,
+            None => WriteTurn::wait(database.path())?,
+        };
         // With no daemon, nobody else frees the pages that a killed reader holds.
         database.clear_stale_readers()?;
         let handles = database.handles(&turn)?.to_vec();

@@ -46,7 +46,7 @@ impl Store {
                 snapshot.change_account(edit, name, events, |view| view.reset())
             })?;
         }
-        let mut transaction = self.begin(Author::Local)?;
+        let mut transaction = self.begin(Author::Upkeep)?;
         change(&mut transaction.state.sharing);
         transaction.commit()?;
         if old.mode != Mode::None && new.origin != old.origin {
