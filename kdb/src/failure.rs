@@ -49,6 +49,12 @@ impl Failure {
             Self::Code(code) | Self::Refused { code, .. } => *code,
             Self::Store(StoreError::NotFound(_)) | Self::DatabaseName { .. } => libc::ENOENT,
             Self::Store(StoreError::Replica(_)) => KRB5_KDB_UNAUTH,
+            // kadmind sends its client only the code, so these three must tell the outcomes apart.
+            Self::Store(
+                StoreError::Refused(_) | StoreError::DaemonDown | StoreError::OnlyOnPrimary(_),
+            ) => KRB5_KDB_DB_INUSE,
+            Self::Store(StoreError::Conflict(_)) => KRB5_KDB_DB_CHANGED,
+            Self::Store(StoreError::Uncertain(_)) => libc::ETIMEDOUT,
             Self::Store(StoreError::Damaged(_)) => KRB5_KDB_DB_CORRUPT,
             Self::Store(StoreError::NameTooLong { .. } | StoreError::Unfit(_)) => libc::EINVAL,
             Self::Store(_) => KRB5_KDB_ACCESS_ERROR,

@@ -14,6 +14,7 @@ mod failure;
 mod host_log;
 #[allow(unsafe_code)]
 mod marshal;
+mod reads;
 mod registry;
 mod session;
 mod staging;

@@ -9,10 +9,11 @@ use kreplica_dump::{Escaped, Record};
 use kreplica_iprop::{Act, Kind, Name};
 use kreplica_krb5::{Context, KdcConfig};
 use kreplica_lockout::Switches;
-use kreplica_store::{Author, Order, Overwrite, Store};
+use kreplica_store::{Author, Order, Overwrite, Snapshot, Store, Transaction, Version};
 
 use crate::abi::*;
 use crate::failure::{Failure, Result};
+use crate::reads::Reads;
 use crate::registry;
 use crate::staging::Staging;
 
@@ -22,6 +23,7 @@ pub struct Session {
     pub switches: Switches,
     /// Present from the start of a full load until it is promoted.
     staging: Mutex<Option<Staging>>,
+    reads: Mutex<Reads>,
     is_temporary: bool,
     may_create: bool,
 }
@@ -71,6 +73,7 @@ impl Session {
                 disable_last_success: config.module_flag("disable_last_success")?,
             },
             staging: Mutex::new(None),
+            reads: Mutex::default(),
             is_temporary,
             may_create: purpose == Purpose::Create,
         };
@@ -125,7 +128,11 @@ impl Session {
             return Err(Failure::NO_ENTRY);
         }
         let found =
-            self.store()?.snapshot().and_then(|snapshot| snapshot.require_data()?.get(name));
+            self.store()?.snapshot().and_then(Snapshot::require_data).and_then(|snapshot| {
+                let record = snapshot.get(name)?;
+                self.note_read(&snapshot, name, record.as_ref());
+                Ok(record)
+            });
         if let Err(kreplica_store::Error::Damaged(_)) = found {
             kreplica_store::request_check(&self.database_name);
         }
@@ -140,7 +147,7 @@ impl Session {
         }
         let store = self.store()?;
         let name = Name::of(record);
-        let mut transaction = store.begin(Author::Local)?;
+        let mut transaction = self.begin(&store, &name)?;
         transaction.check_author()?;
         if mask & KADM5_LOAD != 0 {
             transaction.set_act(Act::Load);
@@ -183,7 +190,7 @@ impl Session {
 
     pub fn delete(&self, name: &Name) -> Result<()> {
         let store = self.store()?;
-        let mut transaction = store.begin(Author::Local)?;
+        let mut transaction = self.begin(&store, name)?;
         if transaction.delete(name)? {
             Ok(transaction.commit().map(drop)?)
         } else {
@@ -212,12 +219,34 @@ impl Session {
         // stale records to write back, and keep every page that its commits replace.
         let mut previous = None;
         loop {
-            let Some(record) = store.snapshot()?.next(kind, order, previous.as_ref())? else {
+            let snapshot = store.snapshot()?;
+            let Some(record) = snapshot.next(kind, order, previous.as_ref())? else {
                 return Ok(());
             };
+            self.note_read(&snapshot, previous.insert(Name::of(&record)), Some(&record));
+            drop(snapshot);
             visit(&record)?;
-            previous = Some(Name::of(&record));
         }
+    }
+
+    fn note_read(&self, snapshot: &Snapshot, name: &Name, record: Option<&Record>) {
+        if snapshot.state().membership.is_some() {
+            self.reads().note(name.clone(), Version::of(record));
+        }
+    }
+
+    /// Begins a write to a record, which must not have changed since the host read it.
+    fn begin<'s>(&self, store: &'s Store, name: &Name) -> Result<Transaction<'s>> {
+        let read = self.reads().take(name);
+        let mut transaction = store.begin(Author::Local)?;
+        if let Some(read) = read {
+            transaction.expect(name, &read)?;
+        }
+        Ok(transaction)
+    }
+
+    fn reads(&self) -> MutexGuard<'_, Reads> {
+        self.reads.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn staging(&self) -> MutexGuard<'_, Option<Staging>> {
