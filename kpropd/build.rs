@@ -1,13 +1,17 @@
-//! Compiles the native link's service, with protox so that no `protoc` is needed.
+//! Compiles the services, with protox so that no `protoc` is needed.
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
     println!("cargo::rerun-if-changed=../iprop/proto");
-    let files = protox::compile(["replication.proto"], ["proto", "../iprop/proto"])?;
+    let etcd = protox::compile(["etcd.proto"], ["proto"])?;
+    tonic_prost_build::configure().build_transport(false).build_server(false).compile_fds(etcd)?;
+    let files =
+        protox::compile(["replication.proto", "cluster.proto"], ["proto", "../iprop/proto"])?;
     Ok(tonic_prost_build::configure()
         .build_transport(false)
         .extern_path(".kreplica.update.v1", "::kreplica_iprop::proto")
         .extern_path(".kreplica.lockout.v1", "::kreplica_iprop::shared_lockout::proto")
+        .extern_path(".kreplica.write.v1", "::kreplica_iprop::write")
         .bytes(".kreplica.replication.v1.SnapshotPart")
         // A snapshot holds keys, which must stay out of `Debug`.
         .skip_debug([".kreplica.replication.v1.SnapshotPart"])
