@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use kreplica_store::{Error, Rebuild, Role, Store};
+use kreplica_store::{Error, Rebuild, Role, State, Store};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -87,7 +87,9 @@ impl Soundness {
             // A store is replaced only on the word of a whole check.
             self.check();
         }
-        if !(self.is_damaged() && store.state()?.role.is_read_only()) {
+        // A member that has left office may be too damaged to record that.
+        let is_replica = |state: State| state.role.is_read_only() || state.membership.is_some();
+        if !(self.is_damaged() && is_replica(store.state()?)) {
             return load(store).inspect_err(|error| self.note(error));
         }
         let _replacing = self.replacing.lock();

@@ -16,6 +16,7 @@ pub fn promote(store: &Store) -> Result<()> {
 /// Makes the store read-only and ready to follow, and saves what the new primary may lack.
 /// `None` if it is known to lack nothing.
 pub fn demote(store: &Store) -> Result<Option<Saved>> {
+    store.state()?.require_no_cluster()?;
     if let Role::Replica { upstream, .. } = store.state()?.role {
         bail!("this store is already a replica of {upstream}");
     }

@@ -7,4 +7,6 @@ mod saved;
 pub(crate) use commands::save_own_changes;
 pub use commands::{demote, promote};
 pub use saved::Saved;
-pub(crate) use saved::{demoted_dumps, diverged_dumps, save_diverged, was_demoted_without_fork};
+pub(crate) use saved::{
+    demoted_dumps, diverged_dumps, save_diverged, save_unconfirmed, was_demoted_without_fork,
+};

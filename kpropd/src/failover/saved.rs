@@ -14,6 +14,9 @@ const DIVERGED: &str = "-diverged-";
 /// Marks the whole dump of a demoted store that could not tell which changes were its own.
 const DEMOTED: &str = "-demoted-";
 
+/// Marks a dump of changes that a cluster never confirmed, and that a failover has undone.
+const UNCONFIRMED: &str = "-unconfirmed-";
+
 /// A dump that holds a host's own changes.
 #[derive(Debug)]
 pub struct Saved {
@@ -51,6 +54,15 @@ pub(crate) fn save_diverged(
     fork: Option<Position>,
 ) -> Result<Saved> {
     save(store, snapshot, fork, DIVERGED)
+}
+
+/// As [`save_diverged`], for changes that nobody was told of.
+pub(crate) fn save_unconfirmed(
+    store: &Store,
+    snapshot: &Snapshot,
+    fork: Option<Position>,
+) -> Result<Saved> {
+    save(store, snapshot, fork, UNCONFIRMED)
 }
 
 /// Saves the whole database, for a demoted host that cannot tell what the new primary lacks.

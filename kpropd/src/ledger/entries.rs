@@ -44,6 +44,11 @@ pub(crate) struct ThisHost {
     pub has_stock_history: bool,
     /// How the last daemon served the store.
     pub served_as: Option<ServedAs>,
+    /// The addresses that the members of this host's cluster have published in etcd.
+    pub member_addresses: BTreeMap<String, String>,
+    /// The last epoch in which the store was in step with its cluster, or zero. It shows whether
+    /// changes that the primary lacks can have been acknowledged.
+    pub last_epoch_in_step: u64,
 }
 
 /// The role that a daemon has had. The store knows it too, unless it is damaged or has yet to

@@ -10,7 +10,7 @@ use rustls::pki_types::ServerName;
 use tokio::io::AsyncBufReadExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tonic::transport::Endpoint;
+use tonic::transport::{Channel, Endpoint};
 
 use super::wire::LinkError;
 use super::wire::proto::replication_client::ReplicationClient;
@@ -20,7 +20,7 @@ use crate::host;
 use crate::ledger::LastUpstream;
 use crate::tasks::Tasks;
 
-pub(super) type Client = ReplicationClient<tonic::transport::Channel>;
+pub(crate) type Client = ReplicationClient<Channel>;
 
 /// A batch, and the largest record that can end it.
 const MAX_MESSAGE_BYTES: usize = 2 * kreplica_dump::MAX_RECORD_BYTES;
@@ -73,6 +73,11 @@ impl Dialer {
     /// Connects to the first address that proves to be the upstream. Each address has its own
     /// time limits, so the caller needs none.
     pub(super) async fn connect(&self) -> Result<Client> {
+        self.channel().await.map(client)
+    }
+
+    /// As [`Self::connect`], for any service.
+    pub async fn channel(&self) -> Result<Channel> {
         let host = self.host.clone();
         let port = self.port;
         let addresses = tokio::task::spawn_blocking(move || host::addresses(&host, port)).await??;
@@ -86,7 +91,7 @@ impl Dialer {
         Err(host::all_failed(failures))
     }
 
-    async fn connect_to(&self, address: SocketAddr) -> Result<Client> {
+    async fn connect_to(&self, address: SocketAddr) -> Result<Channel> {
         let silence = |time: Duration| format!("the peer was silent for {} s", time.as_secs());
         let socket = timeout(CONNECT_PATIENCE, TcpStream::connect(address)).await;
         let socket = socket.ok().with_context(|| silence(CONNECT_PATIENCE))??;
@@ -94,7 +99,7 @@ impl Dialer {
         client.ok().with_context(|| silence(HANDSHAKE_PATIENCE))?
     }
 
-    async fn shake_hands(&self, socket: TcpStream) -> Result<Client> {
+    async fn shake_hands(&self, socket: TcpStream) -> Result<Channel> {
         socket.set_nodelay(true)?;
         let handshake = async {
             let mut stream =
@@ -121,6 +126,10 @@ impl Dialer {
             .connect_with_connector(connector)
             .await
             .map_err(LinkError::Connection)?;
-        Ok(ReplicationClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        Ok(channel)
     }
+}
+
+pub(crate) fn client(channel: Channel) -> Client {
+    ReplicationClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES)
 }

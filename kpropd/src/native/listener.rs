@@ -1,15 +1,20 @@
 //! The upstream's end of a connection: TLS, the peer's name, and the limits on strangers.
 
+use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use hyper::{Request, Response};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::body::Body;
+use tonic::server::NamedService;
 use tonic::transport::server::{Connected, Server};
+use tower::ServiceExt;
 
 use super::service::{Peer, Service};
 use super::wire::proto::replication_server::ReplicationServer;
@@ -20,20 +25,40 @@ use crate::access::{AllowList, Credentials, names_in};
 /// A replica sends positions and little else.
 const MAX_REQUEST_BYTES: usize = 1 << 20;
 
-pub(crate) async fn serve(
+/// A member forwards each of its programs' writes as a call of its own.
+const MAX_CALLS: u32 = 64;
+
+/// `members` answers the calls that only the members of a cluster make.
+pub(crate) async fn serve<M>(
     listener: TcpListener,
     gate: Gate,
     credentials: Credentials,
     service: Service,
-) {
+    members: Option<M>,
+) where
+    M: tower::Service<Request<Body>, Response = Response<Body>, Error = Infallible>,
+    M: NamedService + Clone + Send + 'static,
+    M::Future: Send,
+{
     let allowed = service.allowed.clone();
     let tasks = service.tasks.clone();
     let (connections, incoming) = mpsc::channel(16);
     let service = ReplicationServer::new(service).max_decoding_message_size(MAX_REQUEST_BYTES);
+    let service = tower::service_fn(move |request: Request<Body>| {
+        let is_of_members = request.uri().path().split('/').nth(1) == Some(M::NAME);
+        let members = members.clone().filter(|_| is_of_members);
+        let service = service.clone();
+        async move {
+            match members {
+                Some(members) => members.oneshot(request).await,
+                None => service.oneshot(request).await,
+            }
+        }
+    });
     let server = Server::builder()
         .http2_keepalive_interval(Some(HEARTBEAT * 2))
         .http2_keepalive_timeout(Some(PATIENCE))
-        .max_concurrent_streams(8)
+        .max_concurrent_streams(MAX_CALLS)
         .serve_with_incoming(service, ReceiverStream::new(incoming));
     let accept = async {
         loop {

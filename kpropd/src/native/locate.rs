@@ -49,7 +49,7 @@ pub(super) fn answer(
 }
 
 /// The caller's end. Its methods block.
-pub(super) struct Asker<'a> {
+pub(crate) struct Asker<'a> {
     pub client: &'a mut Client,
     pub tasks: &'a Tasks,
 }
@@ -88,17 +88,22 @@ impl Asker<'_> {
     /// Tells the other host that this one has been promoted, and where their histories part. It
     /// gives whether the other host is a primary too.
     pub fn announce_promotion(&mut self, snapshot: &Snapshot) -> Result<bool> {
-        let mut search = Search::new(snapshot.state().history);
-        while let Some(serial) = search.question() {
-            search.answered(self.relation(snapshot, serial)?);
-        }
-        let fork = search.last_shared().map(|serial| position_of(snapshot, serial)).transpose()?;
+        let fork = self.last_shared(snapshot)?;
         let request =
             LocateRequest { position: Some(fork.unwrap_or_default().into()), is_promoted: true };
         Ok(self.call(request)?.is_primary)
     }
 
-    fn relation(&mut self, snapshot: &Snapshot, serial: Serial) -> Result<Relation> {
+    /// The newest position that both hosts' logs hold.
+    pub fn last_shared(&mut self, snapshot: &Snapshot) -> Result<Option<Position>> {
+        let mut search = Search::new(snapshot.state().history);
+        while let Some(serial) = search.question() {
+            search.answered(self.relation(snapshot, serial)?);
+        }
+        search.last_shared().map(|serial| position_of(snapshot, serial)).transpose()
+    }
+
+    pub fn relation(&mut self, snapshot: &Snapshot, serial: Serial) -> Result<Relation> {
         let position = Some(position_of(snapshot, serial)?.into());
         Ok(match self.call(LocateRequest { position, is_promoted: false })?.relation() {
             proto::Relation::Shared => Relation::Shared,

@@ -15,10 +15,13 @@ mod snapshot;
 mod verify;
 mod wire;
 
-pub(crate) use dial::Dialer;
+pub(crate) use dial::{Client, Dialer, client};
 pub(crate) use follower::Follower;
 pub(crate) use listener::serve;
+pub(crate) use locate::Asker;
 pub(crate) use old_primary::OldPrimarySearch;
-pub(crate) use service::Service;
+pub(crate) use service::{Peer, Service};
 pub(crate) use shared_lockout::follow as exchange_lockout;
+pub(crate) use snapshot::{ask as ask_for_snapshot, receive as receive_snapshot};
 pub(crate) use verify::{Comparison, compare};
+pub(crate) use wire::{call_failed, printable};

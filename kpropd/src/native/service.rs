@@ -44,7 +44,7 @@ pub(crate) struct Service {
 
 /// Who is at the other end, as its certificate proves.
 #[derive(Clone)]
-pub(super) struct Peer {
+pub(crate) struct Peer {
     pub names: Vec<String>,
     pub address: SocketAddr,
 }

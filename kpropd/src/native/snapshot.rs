@@ -12,7 +12,8 @@ use kreplica_store::{Author, Backlog, Extent, Guard, LoadOptions, LoadReport, Or
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
-use super::wire::proto::{SnapshotPart, Trailer};
+use super::dial::Client;
+use super::wire::proto::{ResyncRequest, SnapshotPart, Trailer};
 use super::wire::{Outbox, PATIENCE, call_failed};
 use crate::ledger::ResyncCause;
 use crate::soundness::Soundness;
@@ -53,8 +54,17 @@ pub(super) async fn send(
     writing.await?
 }
 
+/// Asks for a snapshot in the newest format, for a store that is at `position`.
+pub(crate) async fn ask(
+    client: &mut Client,
+    position: Position,
+) -> Result<Streaming<SnapshotPart>> {
+    let request = ResyncRequest { highest_version: 1, position: Some(position.into()) };
+    Ok(client.full_resync_ext(request).await.map_err(call_failed)?.into_inner())
+}
+
 /// Loads a snapshot, and commits it only if all of it came.
-pub(super) fn receive(
+pub(crate) fn receive(
     stream: Streaming<SnapshotPart>,
     soundness: &Soundness,
     tasks: &Tasks,

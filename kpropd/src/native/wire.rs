@@ -12,7 +12,7 @@ pub(super) const HEARTBEAT: Duration = Duration::from_secs(5);
 pub(super) const PATIENCE: Duration = Duration::from_secs(30);
 
 #[allow(missing_docs, clippy::all)]
-pub(super) mod proto {
+pub(crate) mod proto {
     include!(concat!(env!("OUT_DIR"), "/kreplica.replication.v1.rs"));
 }
 
@@ -22,12 +22,12 @@ pub(super) type Outbox<T> = mpsc::Sender<Result<T, tonic::Status>>;
 /// A failure of the link. It keeps the whole error, and shows only the words that help: the peer's
 /// own, or the innermost cause.
 #[derive(Debug)]
-pub(super) enum LinkError {
+pub(crate) enum LinkError {
     Call(Box<tonic::Status>),
     Connection(tonic::transport::Error),
 }
 
-pub(super) fn call_failed(status: tonic::Status) -> LinkError {
+pub(crate) fn call_failed(status: tonic::Status) -> LinkError {
     LinkError::Call(Box::new(status))
 }
 
@@ -53,6 +53,6 @@ impl fmt::Display for LinkError {
 impl std::error::Error for LinkError {}
 
 /// A peer's words, made safe to show.
-pub(super) fn printable(words: &str) -> String {
+pub(crate) fn printable(words: &str) -> String {
     Escaped(words.as_bytes()).to_string()
 }
