@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -16,6 +17,8 @@ pub struct Config {
     pub tls: Option<PathBuf>,
     /// Where it takes its data from. With none, it is the primary.
     pub upstream: Option<Upstream>,
+    /// The cluster that it is a member of. A member has no `upstream`.
+    pub cluster: Option<ClusterSettings>,
     /// Where it feeds native replicas.
     pub listen: Option<Listen>,
     /// Where it feeds stock replicas.
@@ -28,6 +31,34 @@ pub struct Config {
     pub verify_every: Option<Duration>,
     /// Where and how it backs the store up.
     pub backup: Option<kreplica_backup::Settings>,
+}
+
+/// A member's cluster.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ClusterSettings {
+    /// Its name, under which etcd has its keys.
+    pub name: String,
+    /// Where etcd is.
+    pub etcd: EtcdSettings,
+    /// Where the other members reach this one, as `HOST:PORT`.
+    pub advertise: String,
+    /// The canonical names of all the members.
+    pub members: BTreeSet<String>,
+    /// The size below which the in-sync set does not shrink.
+    pub min_copies: usize,
+    /// How long the primary's key outlasts it.
+    pub lease: Duration,
+}
+
+/// How to reach etcd.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct EtcdSettings {
+    /// Its nodes.
+    pub urls: Vec<String>,
+    /// The CA of their certificates.
+    pub ca: Option<PathBuf>,
+    /// This host's certificate and its key.
+    pub client: Option<(PathBuf, PathBuf)>,
 }
 
 /// The host that a replica follows.

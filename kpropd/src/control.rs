@@ -17,12 +17,42 @@ use crate::folder::Folder;
 use crate::ledger::ThisHost;
 use crate::tasks::Tasks;
 
+pub(crate) const SOCKET: &str = "control";
+
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
     Status,
     #[serde(rename = "OwnLedger")]
     Ledger,
     Verify(Repair),
+    Cluster(ClusterCommand),
+}
+
+/// What an operator asks of a member of a cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ClusterCommand {
+    /// Ask every member how far it has come.
+    Status,
+    /// Start the cluster.
+    Init,
+    /// Make this member the primary.
+    Switch(String),
+    /// Make the member that is asked the primary, whatever it lacks.
+    ForcePrimary,
+    /// Hand the primary's office over, if this member has it and another can take it.
+    MakeWay,
+}
+
+/// Nothing listens on the socket.
+#[derive(Debug)]
+pub(crate) struct NoDaemon;
+
+impl std::fmt::Display for NoDaemon {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(
+            "no daemon is running on this store; start its service, or `kreplica serve --follow`",
+        )
+    }
 }
 
 /// Whether a verification puts right what differs.
@@ -38,6 +68,7 @@ impl Request {
     fn patience(&self) -> Option<Duration> {
         match self {
             Self::Status | Self::Ledger => Some(Duration::from_secs(3)),
+            Self::Cluster(_) => Some(Duration::from_secs(30)),
             Self::Verify(_) => None,
         }
     }
@@ -45,10 +76,8 @@ impl Request {
 
 pub(crate) fn ask<T: DeserializeOwned>(database_name: &Path, request: &Request) -> Result<T> {
     let connected =
-        Folder::of(database_name).with_socket_path(std::os::unix::net::UnixStream::connect);
-    let mut socket = connected.context(
-        "no daemon is running on this store; start its service, or `kreplica serve --follow`",
-    )?;
+        Folder::of(database_name).with_socket_path(SOCKET, std::os::unix::net::UnixStream::connect);
+    let mut socket = connected.context(NoDaemon)?;
     socket.set_read_timeout(request.patience())?;
     writeln!(socket, "{}", serde_json::to_string(request)?)?;
     let answer: Result<T, String> = serde_json::from_reader(std::io::BufReader::new(socket))
@@ -60,15 +89,6 @@ pub(crate) fn ask<T: DeserializeOwned>(database_name: &Path, request: &Request) 
 pub(crate) fn read_ledger(database_name: &Path) -> ThisHost {
     let from_file = || Folder::of(database_name).read_ledger().unwrap_or_default().this_host;
     ask(database_name, &Request::Ledger).unwrap_or_else(|_| from_file())
-}
-
-/// The caller holds the folder's lock, so a socket that is there is a dead daemon's.
-pub(crate) fn bind(folder: &Folder) -> Result<UnixListener> {
-    let bound = folder.with_socket_path(|path| {
-        let _ = std::fs::remove_file(&path);
-        UnixListener::bind(path)
-    });
-    bound.context("cannot make the control socket")
 }
 
 /// `answer` may block.

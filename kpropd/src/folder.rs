@@ -1,4 +1,4 @@
-//! The daemon's own folder beside the store: its lock, its ledger and its control socket.
+//! The daemon's own folder beside the store: its lock, its ledger and its sockets.
 
 use std::fs::{DirBuilder, File, Permissions};
 use std::io;
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use kreplica_store::Store;
 use rustix::fs::OFlags;
+use tokio::net::UnixListener;
 
 use crate::ledger::{Entries, Ledger};
 
@@ -54,15 +55,17 @@ impl Folder {
         entries.for_each(|entry| store.give_to_owner(&entry.path()));
         store.give_to_owner(&ledger);
         store.give_to_owner(&self.0);
-        // The folder decides who can reach the socket.
-        let _ = self.with_socket_path(|path| {
-            let path = File::options().read(true).custom_flags(O_PATH_NOFOLLOW).open(path)?;
-            if !path.metadata()?.file_type().is_socket() {
-                return Ok(());
-            }
-            let link = format!("/proc/self/fd/{}", path.as_raw_fd());
-            std::fs::set_permissions(link, Permissions::from_mode(0o666))
+    }
+
+    /// Makes a socket in the folder. The caller holds the folder's lock, so one that is there is a
+    /// dead daemon's.
+    pub fn bind(&self, name: &str) -> Result<UnixListener> {
+        let bound = self.with_socket_path(name, |path| {
+            let _ = std::fs::remove_file(&path);
+            let listener = UnixListener::bind(&path)?;
+            open_to_all(&path).map(|()| listener)
         });
+        bound.with_context(|| format!("cannot make the socket {}", self.0.join(name).display()))
     }
 
     pub fn ledger_path(&self) -> PathBuf {
@@ -80,9 +83,20 @@ impl Folder {
     /// A socket's path is limited to 107 bytes, so it goes through a descriptor of the folder.
     pub fn with_socket_path<T>(
         &self,
+        name: &str,
         use_path: impl FnOnce(PathBuf) -> io::Result<T>,
     ) -> io::Result<T> {
         let folder = File::open(&self.0)?;
-        use_path(format!("/proc/self/fd/{}/control", folder.as_raw_fd()).into())
+        use_path(format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()).into())
     }
+}
+
+/// The folder decides who can reach a socket.
+fn open_to_all(socket: &Path) -> io::Result<()> {
+    let path = File::options().read(true).custom_flags(O_PATH_NOFOLLOW).open(socket)?;
+    if !path.metadata()?.file_type().is_socket() {
+        return Ok(());
+    }
+    let link = format!("/proc/self/fd/{}", path.as_raw_fd());
+    std::fs::set_permissions(link, Permissions::from_mode(0o666))
 }

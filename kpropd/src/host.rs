@@ -8,7 +8,7 @@ use rustls::pki_types::ServerName;
 
 /// A name in lower case with no final dot, or an address in its shortest spelling. An IPv4 address
 /// that is mapped into IPv6 is that IPv4 address. Anything else is refused.
-pub(crate) fn canonical(name: &str) -> Result<String> {
+pub fn canonical(name: &str) -> Result<String> {
     if let Ok(address) = without_brackets(name).parse::<IpAddr>() {
         return Ok(address.to_canonical().to_string());
     }

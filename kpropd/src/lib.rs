@@ -8,9 +8,10 @@
 //! |---|---|
 //! | Wiring, and the commands that look at a whole host | `daemon`, `doctor` |
 //! | Status and metrics | `monitoring` |
-//! | The links | `verify`, `native`, `mit` |
+//! | A member of a cluster | `cluster` |
+//! | The links | `verify`, `native`, `mit`, `etcd` |
 //! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `backup`, `commits`, `expiry` |
-//! | What the parts report to, and run on | `ledger`, `health`, `control`, `tasks`, `access`, `confirmed`, `config` |
+//! | What the parts report to, and run on | `ledger`, `health`, `control`, `tasks`, `access`, `confirmed`, `cluster_status`, `config` |
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
@@ -18,12 +19,15 @@
 
 mod access;
 mod backup;
+pub mod cluster;
+pub mod cluster_status;
 mod commits;
 mod config;
 mod confirmed;
 mod control;
 mod daemon;
 pub mod doctor;
+mod etcd;
 mod expiry;
 pub mod failover;
 mod folder;
@@ -42,10 +46,11 @@ pub mod verify;
 
 pub use access::{Allow, certs};
 pub use config::{
-    Config, IpropListen, IpropUpstream, Lifetime, Listen, MitUpstream, NativeUpstream, Pushes,
-    ResyncExt, Upstream,
+    ClusterSettings, Config, EtcdSettings, IpropListen, IpropUpstream, Lifetime, Listen,
+    MitUpstream, NativeUpstream, Pushes, ResyncExt, Upstream,
 };
 pub use daemon::{Daemon, Settings};
+pub use host::canonical as canonical_host_name;
 pub use monitoring::status;
 pub use realm_keys::{master_key as master_key_name, missing as missing_realm_keys};
 pub use text::read_lines;

@@ -77,6 +77,11 @@ impl Tasks {
         let _ = self.wait(time, std::future::pending::<()>());
     }
 
+    /// Tells the tasks to stop, and does not wait for them.
+    pub fn cancel(&self) {
+        self.stopping.cancel();
+    }
+
     /// Tells the tasks to stop, and gives whether they all did within [`STOP_PATIENCE`].
     pub async fn stop(&self) -> bool {
         self.stopping.cancel();

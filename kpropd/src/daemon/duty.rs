@@ -14,6 +14,8 @@ pub(super) enum Duty {
     Follow(Upstream),
     /// The store was demoted, and the settings name no upstream yet.
     AwaitUpstream,
+    /// The cluster decides the store's role.
+    Member,
 }
 
 impl Duty {
@@ -41,7 +43,7 @@ impl Duty {
     pub fn upstream(&self) -> Option<&Upstream> {
         match self {
             Self::Follow(upstream) => Some(upstream),
-            Self::Lead | Self::AwaitUpstream => None,
+            Self::Lead | Self::AwaitUpstream | Self::Member => None,
         }
     }
 }

@@ -11,6 +11,7 @@ use super::requests::Answerer;
 use super::resources::Resources;
 use crate::access::gate;
 use crate::backup::Backup;
+use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::folder::Folder;
 use crate::ledger::Ledger;
@@ -29,8 +30,12 @@ pub(super) struct Ports {
 
 impl Ports {
     pub async fn bind(resources: &Resources, config: &Config, folder: &Folder) -> Result<Self> {
-        let mut ports =
-            Self { control: control::bind(folder)?, native: None, metrics: None, iprop: None };
+        let mut ports = Self {
+            control: folder.bind(control::SOCKET)?,
+            native: None,
+            metrics: None,
+            iprop: None,
+        };
         if let Some(listen) = &config.listen {
             resources.access.credentials.identity()?;
             ports.native = Some(gate::bind(&listen.address).await?);
@@ -69,6 +74,7 @@ pub(super) fn start(
     let answerer = Answerer {
         monitor: monitor.clone(),
         ledger: ledger.clone(),
+        cluster: resources.cluster.clone(),
         verifier: channels.verifier.subscribe(),
     };
     tasks.spawn(control::serve(ports.control, tasks.clone(), move |request| {
@@ -90,6 +96,7 @@ pub(super) fn start(
             access.gate.clone(),
             access.credentials.clone(),
             service,
+            resources.cluster.as_ref().map(Cluster::service),
         ));
     }
     if let (Some(listener), Some(settings)) = (ports.iprop, &config.iprop_listen) {

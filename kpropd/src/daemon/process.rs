@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use kreplica_store::{Error, Store};
+use kreplica_store::{Error, State, Store};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -46,7 +46,7 @@ impl Daemon {
             "nobody could follow; name the replicas with --allow or --allow-file"
         );
         let name = &config.database_name;
-        if config.upstream.is_none() {
+        if config.upstream.is_none() && config.cluster.is_none() {
             return Self::start_on(Store::open(name)?, config);
         }
         let opened = Store::open_or_create(name).map_err(Into::into);
@@ -70,10 +70,11 @@ impl Daemon {
         let folder_lock = folder.claim()?;
         let runtime = Runtime::new()?;
         let resources = Resources::new(store, access, &folder, runtime.handle().clone())?;
-        let supervisor = Supervisor::new(resources, config);
+        let mut supervisor = Supervisor::new(resources, config);
         let started = runtime.block_on(async {
+            let ports = Ports::bind(&supervisor.resources, &supervisor.config, &folder).await?;
+            supervisor.join_cluster()?;
             let Supervisor { resources, config, .. } = &supervisor;
-            let ports = Ports::bind(resources, config, &folder).await?;
             let address = ports.native_address()?;
             supervisor.start_duty().await?;
             folder.give_to_owner_of(&resources.store);
@@ -150,7 +151,8 @@ async fn supervise(
     let mut states = supervisor.resources.channels.states.subscribe();
     let exit = supervisor.resources.exit.clone();
     loop {
-        let role = states.borrow_and_update().role.clone();
+        let standing = |state: &State| (state.role.clone(), state.membership.is_some());
+        let before = standing(&states.borrow_and_update());
         supervisor.reconsider(settings).await?;
         if supervisor.duty == Duty::AwaitUpstream && matches!(settings, Settings::Fixed) {
             tracing::warn!(
@@ -164,7 +166,7 @@ async fn supervise(
             outcome = exit.requested() => return outcome,
             _ = signals.poll_now.recv() => supervisor.resources.channels.poll_now.notify_one(),
             _ = signals.hang_up.recv() => supervisor.reload(settings),
-            _ = states.wait_for(|state| state.role != role) => {}
+            _ = states.wait_for(|state| standing(state) != before) => {}
         }
     }
 }
@@ -199,7 +201,7 @@ fn is_mended_by_reopening(error: &anyhow::Error, config: &Config) -> bool {
     let can_help = match error.downcast_ref() {
         Some(Error::Replaced(_)) => kreplica_store::file_path(&config.database_name, "").exists(),
         Some(Error::MustReopen(_)) => true,
-        Some(Error::Damaged(_)) => config.upstream.is_some(),
+        Some(Error::Damaged(_)) => config.upstream.is_some() || config.cluster.is_some(),
         _ => false,
     };
     can_help && !has_taken_input

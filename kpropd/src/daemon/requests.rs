@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 use tokio::sync::watch;
 
+use crate::cluster::Cluster;
 use crate::control::Request;
 use crate::ledger::Ledger;
 use crate::monitoring::Monitor;
@@ -13,6 +14,7 @@ use crate::verify::Verifier;
 pub(super) struct Answerer {
     pub monitor: Monitor,
     pub ledger: Ledger,
+    pub cluster: Option<Cluster>,
     pub verifier: watch::Receiver<Option<Verifier>>,
 }
 
@@ -22,6 +24,12 @@ impl Answerer {
         Ok(match request {
             Request::Status => serde_json::to_value(self.monitor.status()?)?,
             Request::Ledger => serde_json::to_value(self.ledger.this_host())?,
+            Request::Cluster(command) => {
+                let cluster = self.cluster.as_ref().context(
+                    "this host's daemon is in no cluster; give it --cluster and the settings that go with that",
+                )?;
+                serde_json::to_value(cluster.command(command)?)?
+            }
             Request::Verify(repair) => {
                 let verifier = self.verifier.borrow().clone();
                 let verifier = verifier.context(

@@ -10,7 +10,8 @@ use tokio::sync::{Notify, watch};
 
 use crate::access::gate::Gate;
 use crate::access::{AllowList, Credentials, Identity};
-use crate::config::{Config, Upstream};
+use crate::cluster::{self, Cluster};
+use crate::config::{ClusterSettings, Config, Upstream};
 use crate::confirmed::Confirmed;
 use crate::folder::Folder;
 use crate::health::Health;
@@ -29,6 +30,8 @@ pub(super) struct Resources {
     pub health: Health,
     pub access: Access,
     pub channels: Channels,
+    /// Present if the daemon was started as a member, even after the store has left the cluster.
+    pub cluster: Option<Cluster>,
     pub tasks: Tasks,
     pub exit: Exit,
 }
@@ -80,6 +83,7 @@ impl Resources {
             store,
             health,
             access,
+            cluster: None,
             channels: Channels {
                 states,
                 confirmed: watch::Sender::new(Confirmed::All),
@@ -94,6 +98,25 @@ impl Resources {
         })
     }
 
+    /// Makes the store a member. The member's parts will run in `tasks`.
+    pub fn join_cluster(&mut self, settings: &ClusterSettings, tasks: Tasks) -> Result<()> {
+        let parts = cluster::Parts {
+            store: self.store.clone(),
+            states: self.channels.states.subscribe(),
+            soundness: self.soundness.clone(),
+            ledger: self.ledger.clone(),
+            health: self.health.clone(),
+            shared_lockout: self.shared_lockout.clone(),
+            verifier: self.channels.verifier.clone(),
+            verify_every: self.channels.verify_every.subscribe(),
+        };
+        let confirmed = self.channels.confirmed.clone();
+        self.cluster =
+            Some(Cluster::join(settings, parts, &self.access.credentials, confirmed, tasks)?);
+        self.channels.states.send_replace(self.store.state()?);
+        Ok(())
+    }
+
     pub fn monitor(&self, config: &Config) -> Monitor {
         Monitor {
             store: self.store.clone(),
@@ -103,6 +126,7 @@ impl Resources {
             credentials: self.access.credentials.clone(),
             allowed: self.access.allowed.subscribe(),
             upstream: self.channels.upstream.subscribe(),
+            cluster: self.cluster.clone(),
             iprop_listen: config.iprop_listen.clone(),
         }
     }

@@ -26,6 +26,7 @@ pub(super) async fn start(resources: &Resources, duty: &Duty, tasks: &Tasks) -> 
         Duty::Follow(Upstream::Native(upstream)) => follow_native(resources, upstream, tasks)?,
         Duty::Follow(Upstream::Mit(settings)) => follow_stock(resources, settings, tasks).await?,
         Duty::AwaitUpstream => {}
+        Duty::Member => resources.cluster.as_ref().context("there is no cluster")?.start()?,
     }
     if is_rejoining {
         // Its former replicas have moved to the new primary, and must not be reported as missing.
@@ -42,7 +43,7 @@ fn announce(resources: &Resources, duty: &Duty) {
     channels.verifier.send_replace(None);
     channels.upstream.send_replace(duty.upstream().cloned());
     match duty {
-        Duty::Lead => health.begin_role(None),
+        Duty::Lead | Duty::Member => health.begin_role(None),
         Duty::Follow(Upstream::Native(upstream)) => {
             health.begin_role(Some((upstream.address.clone(), Feeding::Native)));
         }

@@ -10,8 +10,9 @@ use super::resources::Resources;
 use super::role_parts;
 use crate::access::{Allow, Identity};
 use crate::config::{Config, Upstream};
+use crate::confirmed::Confirmed;
 use crate::native;
-use crate::tasks::Tasks;
+use crate::tasks::{STOP_PATIENCE, Tasks};
 
 /// Where the settings come from when the daemon reloads.
 #[derive(Clone, Copy)]
@@ -38,12 +39,21 @@ impl Supervisor {
     pub fn new(resources: Resources, config: Config) -> Self {
         resources.channels.verify_every.send_replace(config.verify_every);
         Self {
-            duty: Duty::at_start(config.upstream.as_ref()),
+            duty: match config.cluster {
+                Some(_) => Duty::Member,
+                None => Duty::at_start(config.upstream.as_ref()),
+            },
             role_tasks: resources.tasks.subgroup(),
             resources,
             config,
             reload_error: None,
         }
+    }
+
+    /// Makes the store a member, if the settings say so.
+    pub fn join_cluster(&mut self) -> Result<()> {
+        let Some(settings) = &self.config.cluster else { return Ok(()) };
+        self.resources.join_cluster(settings, self.role_tasks.clone())
     }
 
     pub async fn start_duty(&self) -> Result<()> {
@@ -52,7 +62,11 @@ impl Supervisor {
 
     /// Changes the duty, if the store's role or the settings now call for another.
     pub async fn reconsider(&mut self, settings: Settings<'_>) -> Result<()> {
-        while let Some(role) = self.role() {
+        while let Some(role) = self.role().filter(|_| !self.is_member()) {
+            if self.config.cluster.take().is_some() {
+                tracing::warn!("the store has left the cluster; take the cluster's settings out");
+                self.resources.channels.confirmed.send_replace(Confirmed::All);
+            }
             let is_newly_demoted = role == Role::Demoted && self.duty != Duty::AwaitUpstream;
             if is_newly_demoted && matches!(settings, Settings::File(_)) {
                 // The upstream in force may date from before a promotion, and be stale by now.
@@ -87,7 +101,10 @@ impl Supervisor {
         let allowed = self.adopt_allow_list(allow);
         let certificates = self.adopt_certificates(fresh.tls.clone());
         // This comes after the certificates, which a first native upstream needs.
-        let upstream = self.adopt_upstream(fresh.upstream.clone());
+        let upstream = match self.is_member() {
+            true => Ok(()),
+            false => self.adopt_upstream(fresh.upstream.clone()),
+        };
         self.reload_error = allowed.and(certificates).and(read).and(upstream).err();
         if self.reload_error.is_none() && fresh != self.config {
             tracing::warn!(
@@ -103,8 +120,17 @@ impl Supervisor {
 
     /// Stops every part, and gives whether they all stopped in time.
     pub async fn stop(&self) -> bool {
+        if let Some(cluster) = &self.resources.cluster {
+            let _ = tokio::time::timeout(STOP_PATIENCE, cluster.before_stop()).await;
+        }
         let (lifelong, of_role) = tokio::join!(self.resources.tasks.stop(), self.role_tasks.stop());
         lifelong && of_role
+    }
+
+    /// A store that cannot be read is not taken to have left.
+    fn is_member(&self) -> bool {
+        let has_left = self.resources.store.state().is_ok_and(|state| state.membership.is_none());
+        self.duty == Duty::Member && !has_left
     }
 
     /// `None` if the store cannot be read, which is the concern of the parts that watch it.
@@ -123,6 +149,7 @@ impl Supervisor {
         self.start_duty().await?;
         match &self.duty {
             Duty::Lead => tracing::warn!("the store was promoted; serving as the primary"),
+            Duty::Member => {}
             Duty::Follow(upstream) => tracing::warn!("now a replica of {}", upstream.name()),
             Duty::AwaitUpstream => tracing::warn!("the store was demoted, and has no upstream yet"),
         }

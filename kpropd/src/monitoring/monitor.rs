@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use super::status::Status;
 use super::survey;
 use crate::access::{AllowList, Credentials};
+use crate::cluster::Cluster;
 use crate::config::{IpropListen, Upstream};
 use crate::health::{self, Certificate, DaemonState, Evidence, Facts, Finding, Health, Now};
 use crate::health::{Place, ReplicaKind};
@@ -30,13 +31,19 @@ pub(crate) struct Monitor {
     /// The upstream that is being followed now.
     pub upstream: watch::Receiver<Option<Upstream>>,
     pub iprop_listen: Option<IpropListen>,
+    pub cluster: Option<Cluster>,
 }
 
 impl Monitor {
     pub fn status(&self) -> Result<Status> {
         // The ledger is read first, so that no replica is ahead of the snapshot.
         let known = self.known_entries();
-        let entries = self.admitted(known.clone());
+        let mut entries = self.admitted(known.clone());
+        let cluster = self.cluster.as_ref().map(Cluster::status).transpose()?.flatten();
+        // The cluster's own status speaks for its members.
+        for member in cluster.iter().flat_map(|cluster| &cluster.members) {
+            entries.replicas.remove(&member.name);
+        }
         let snapshot = self.store.snapshot()?;
         let now = Now::read();
         let mut evidence = self.evidence(&snapshot, &entries, now)?;
@@ -44,7 +51,7 @@ impl Monitor {
         if self.iprop_listen.is_some() {
             evidence.denied_replicas = survey::denied_replicas(&snapshot, &known);
         }
-        Status::compile(&snapshot, &entries, &evidence, now)
+        Ok(Status { cluster, ..Status::compile(&snapshot, &entries, &evidence, now)? })
     }
 
     /// What keeps a KDC on this store from answering. It can serve stale data, so a link that is

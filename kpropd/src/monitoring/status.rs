@@ -10,6 +10,7 @@ use kreplica_store::{Role, Snapshot, Store};
 use serde::{Deserialize, Serialize};
 
 use super::survey;
+use crate::cluster_status::ClusterStatus;
 use crate::control::{self, Request};
 use crate::folder::Folder;
 use crate::health::{self, DaemonState, Evidence, Feeding, LinkState, Now, Severity};
@@ -53,6 +54,9 @@ pub struct Status {
     /// The backup, if a daemon is running that makes one.
     #[serde(default)]
     pub backup: Option<BackupStatus>,
+    /// The cluster, if a daemon is running that is a member of one.
+    #[serde(default)]
+    pub cluster: Option<ClusterStatus>,
     /// Whether there are no problems.
     pub healthy: bool,
     /// What needs attention.
@@ -190,6 +194,7 @@ impl Status {
             upstream: UpstreamStatus::compile(snapshot, &entries.this_host, evidence),
             replicas: ReplicaStatus::compile(entries, evidence, now),
             backup: BackupStatus::compile(snapshot, evidence, now),
+            cluster: None,
             healthy: problems.is_empty(),
             problems: problems.iter().map(ToString::to_string).collect(),
             warnings: warnings.iter().map(ToString::to_string).collect(),
