@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod backup_source;
+mod cluster_options;
 mod commands;
 mod database;
 mod files;

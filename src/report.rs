@@ -37,6 +37,14 @@ pub fn warn(message: impl Display) {
     note(format_args!("kreplica: warning: {message}"));
 }
 
+/// Asks a question on the terminal.
+pub fn agrees(question: &str) -> io::Result<bool> {
+    write!(io::stderr(), "{question} [y/N] ")?;
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    Ok(matches!(answer.trim().to_ascii_lowercase().as_str(), "y" | "yes"))
+}
+
 /// Prints an error and gives `code`. A reader that has had enough, like `head`, is no error.
 pub fn failure(program: &str, error: &anyhow::Error, code: ExitCode) -> ExitCode {
     let cause = match error.downcast_ref() {

@@ -3,6 +3,7 @@
 mod backup;
 mod certs;
 mod check;
+mod cluster;
 mod convert;
 mod delete;
 mod demo;
@@ -42,11 +43,12 @@ pub enum Command {
     Restore(restore::Restore),
     Log(log::Log),
     Certs(certs::Certs),
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
     Status(status::Status),
     Verify(verify::Verify),
     Promote(failover::Promote),
     Demote(failover::Demote),
+    Cluster(cluster::Cluster),
     Doctor(doctor::Doctor),
     Policy(policy::Policies),
     Lockout(lockout::Lockout),
@@ -68,6 +70,7 @@ impl Command {
         }
         match self {
             Self::Status(command) => return command.run(),
+            Self::Cluster(command) => return command.run(),
             Self::Doctor(command) => return command.run(),
             Self::Rcache(command) => return command.run(),
             Self::Verify(command) => return command.run(),

@@ -8,6 +8,7 @@ use kreplica_kpropd::{Allow, Config, Daemon, IpropListen, Listen, NativeUpstream
 use kreplica_kpropd::{ResyncExt, Settings, Upstream};
 use kreplica_lockout::Seconds;
 
+use crate::cluster_options::ClusterOptions;
 use crate::database::Database;
 use crate::settings;
 
@@ -46,6 +47,8 @@ pub struct Serve {
     verify_every: Seconds,
     #[command(flatten)]
     downstream: Downstream,
+    #[command(flatten)]
+    cluster: ClusterOptions,
 }
 
 // The options that `serve` and `kpropd` share.
@@ -127,7 +130,12 @@ impl Serve {
             .map(|address| Upstream::Native(NativeUpstream { address, name: self.upstream_name }));
         let verify_every =
             Some(Duration::from_secs(self.verify_every.0.into())).filter(|time| !time.is_zero());
-        Ok(Config { verify_every, ..self.downstream.config(&self.database, upstream)? })
+        let cluster = self.cluster.settings()?;
+        let mut config = self.downstream.config(&self.database, upstream)?;
+        if let (Some(cluster), Some(listen)) = (&cluster, &mut config.listen) {
+            listen.allow.names.extend(cluster.members.iter().cloned());
+        }
+        Ok(Config { verify_every, cluster, ..config })
     }
 }
 
@@ -154,6 +162,7 @@ impl Downstream {
         };
         Ok(Config {
             backup,
+            cluster: None,
             database_name: database.name()?,
             iprop_listen,
             upstream,

@@ -112,7 +112,9 @@ impl Revert {
 impl Options {
     fn open(&self) -> Result<(Store, Timeline)> {
         let store = self.database.open()?;
-        if let Some(primary) = store.state()?.role.primary().filter(|_| !self.dry_run) {
+        let state = store.state()?;
+        let needs_primary = !self.dry_run && state.membership.is_none();
+        if let Some(primary) = state.role.primary().filter(|_| needs_primary) {
             return Err(Error::Replica(primary.into()).into());
         }
         let timeline = store.timeline()?;
@@ -163,10 +165,13 @@ impl Options {
         }
         match consent {
             Consent::Given => {}
-            Consent::Ask => ensure!(agrees()?, "nothing was changed"),
+            Consent::Ask => ensure!(report::agrees("Make these changes?")?, "nothing was changed"),
             Consent::Lacking => bail!("nothing was changed; to make these changes, add --yes"),
         }
-        let Applied { before, after } = plan.apply(store).context("nothing was changed")?;
+        let Applied { before, after } = plan.apply(store).map_err(|error| match error {
+            kreplica_undo::Error::Store(error) => anyhow::Error::from(error),
+            refusal => anyhow::Error::from(refusal).context("nothing was changed"),
+        })?;
         Ok(say!("done, at serial {after}; to take this back, revert to serial {before}")?)
     }
 }
@@ -222,11 +227,4 @@ const UNSHOWN: &str = "nothing was changed, because the plan could not be shown"
 /// A closed pipe is an error here. Exiting 0, as other commands do, would say that the undo was made.
 fn print(line: impl std::fmt::Display) -> Result<()> {
     say!("{line}").context(UNSHOWN)
-}
-
-fn agrees() -> Result<bool> {
-    write!(io::stderr(), "Make these changes? [y/N] ")?;
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    Ok(matches!(answer.trim().to_ascii_lowercase().as_str(), "y" | "yes"))
 }
