@@ -8,6 +8,7 @@
 #![allow(clippy::unwrap_used, missing_docs, reason = "test support")]
 
 mod backup;
+mod cluster;
 mod damage;
 mod help;
 mod host;
@@ -22,6 +23,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use backup::{S3Server, Vault};
+pub use cluster::{CLUSTER, Cluster, Etcd};
 pub use damage::{Damage, PAGE_BYTES, flip_bit_in, overwrite, pages_holding};
 pub use help::command_options;
 pub use host::{Host, Lab};

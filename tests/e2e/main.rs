@@ -9,6 +9,7 @@ mod backup;
 mod backup_damage;
 mod backup_s3;
 mod certificates;
+mod cluster;
 mod convert;
 mod damage;
 mod demo;

@@ -60,7 +60,7 @@ impl Build {
     }
 }
 
-fn released(file: &str) -> PathBuf {
+pub fn released(file: &str) -> PathBuf {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     Run::new(root.join("scripts/build-released")).ok();
     root.join("target/released").join(file)
