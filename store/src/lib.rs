@@ -53,6 +53,7 @@ mod side_file;
 mod snapshot;
 mod state;
 mod store;
+mod stored_row;
 mod sums;
 mod tables;
 #[cfg(test)]

@@ -16,7 +16,7 @@ use kreplica_iprop::{Act, Kind, LocalState, Name, Origin, Replicated};
 use crate::kept::Source;
 use crate::lmdb::{Image, Order, Place};
 use crate::row::Row;
-use crate::transaction::stored;
+use crate::stored_row::stored;
 use crate::{
     Author, Error, Outcome, Overwrite, Records, Result, Transaction, short_formats, snapshot,
     tables,
