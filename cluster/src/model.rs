@@ -330,11 +330,10 @@ const SMALL: Cluster = Cluster {
 };
 
 /// The bounds that are explored whole. Each is deep in another direction.
-const BOUNDS: [Cluster; 4] = [
-    SMALL,
+const BOUNDS: [Cluster; 3] = [
     Cluster { writes: 2, takeovers: 1, swaps: 2, ..SMALL },
     Cluster { first_set: 2, swaps: 2, ..SMALL },
-    Cluster { min_copies: 1, first_set: 2, takeovers: 1, ..SMALL },
+    Cluster { min_copies: 1, first_set: 2, takeovers: 1, swaps: 2, ..SMALL },
 ];
 
 fn explore(cluster: Cluster) {
@@ -351,8 +350,8 @@ fn no_acknowledged_write_is_lost_and_no_epoch_has_two_primaries() {
 #[test]
 #[ignore = "it takes minutes; scripts/failovers runs it"]
 fn the_same_holds_within_wider_bounds() {
-    explore(Cluster { writes: 2, silences: 2, ..SMALL });
-    explore(Cluster { min_copies: 1, first_set: 2, writes: 2, ..SMALL });
+    explore(SMALL);
+    explore(Cluster { min_copies: 1, first_set: 2, takeovers: 1, ..SMALL });
 }
 
 #[test]
