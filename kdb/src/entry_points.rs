@@ -12,6 +12,7 @@ use kreplica_lockout::Attempt;
 use crate::abi::*;
 use crate::failure::{Failure, Result};
 use crate::marshal::{OwnedEntry, OwnedPolicy, read_policy, read_principal, text_in};
+use crate::reads::Address;
 use crate::session::{Expect, Purpose, Session, unsupported};
 use crate::{host_log, registry};
 
@@ -132,9 +133,11 @@ guarded! {
     fn get_principal(raw as context, name: RawPrincipal, _flags: c_uint, out: *mut *mut DbEntry) {
         let out = out.as_mut().ok_or_else(null)?;
         *out = std::ptr::null_mut();
-        let found = registry::session(raw)?.get(&Name::Principal(context.name_of(name)?));
+        let session = registry::session(raw)?;
+        let found = session.get(&Name::Principal(context.name_of(name)?));
         if let Record::Principal(principal) = found.map_err(|failure| failure.into_unavailable("cannot look a principal up"))? {
             *out = OwnedEntry::new(context, &principal)?.into_raw();
+            session.note_copy(Address(out.addr()));
         }
         Ok(())
     }
@@ -143,9 +146,10 @@ guarded! {
         if let Some(argument) = list(arguments).first() {
             return Err(unsupported(argument));
         }
+        let copy = Address(entry.addr());
         let entry = entry.as_ref().ok_or_else(null)?;
         let record = Record::Principal(read_principal(context, entry)?);
-        registry::session(raw)?.put(&record, entry.mask, Expect::Anything)
+        registry::session(raw)?.put(&record, entry.mask, Expect::Copy(copy))
     }
 
     fn delete_principal(raw as context, name: RawPrincipal) {
@@ -154,9 +158,11 @@ guarded! {
 
     fn iterate(raw as context, _hint: *const c_char, visit: Option<VisitPrincipal>, data: Opaque, flags: i32) {
         let visit = visit.ok_or_else(null)?;
-        registry::session(raw)?.iterate(Kind::Principal, flags, |record| {
+        let session = registry::session(raw)?;
+        session.iterate(Kind::Principal, flags, |record| {
             let Record::Principal(principal) = record else { return Ok(()) };
             let entry = OwnedEntry::new(context, principal)?;
+            session.note_copy(Address(entry.0.addr()));
             match visit(data, entry.0) {
                 0 => Ok(()),
                 code => Err(Failure::Code(code)),

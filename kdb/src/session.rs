@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use kreplica_dump::{Escaped, Record};
@@ -13,7 +14,7 @@ use kreplica_store::{Author, Order, Overwrite, Snapshot, Store, Transaction, Ver
 
 use crate::abi::*;
 use crate::failure::{Failure, Result};
-use crate::reads::Reads;
+use crate::reads::{Address, Reads};
 use crate::registry;
 use crate::staging::Staging;
 
@@ -24,6 +25,8 @@ pub struct Session {
     /// Present from the start of a full load until it is promoted.
     staging: Mutex<Option<Staging>>,
     reads: Mutex<Reads>,
+    /// How many writes of a rename are still to come, on a member of a cluster.
+    rename_writes_left: AtomicU8,
     is_temporary: bool,
     may_create: bool,
 }
@@ -39,7 +42,8 @@ pub enum Purpose {
 /// What a put expects to find.
 #[derive(Clone, Copy)]
 pub enum Expect {
-    Anything,
+    /// A principal, or none. The host's copy of it is here.
+    Copy(Address),
     Absent,
     Present,
 }
@@ -74,6 +78,7 @@ impl Session {
             },
             staging: Mutex::new(None),
             reads: Mutex::default(),
+            rename_writes_left: AtomicU8::new(0),
             is_temporary,
             may_create: purpose == Purpose::Create,
         };
@@ -145,14 +150,26 @@ impl Session {
         if let Some(staging) = &mut *self.staging() {
             return staging.add(record);
         }
+        self.as_step_of_rename(|| self.put_in_store(record, mask, expect))
+    }
+
+    fn put_in_store(&self, record: &Record, mask: u32, expect: Expect) -> Result<()> {
         let store = self.store()?;
         let name = Name::of(record);
-        let mut transaction = self.begin(&store, &name)?;
+        let copy = if let Expect::Copy(copy) = expect { Some(copy) } else { None };
+        let mut transaction = self.begin(&store, &name, copy)?;
         transaction.check_author()?;
         if mask & KADM5_LOAD != 0 {
             transaction.set_act(Act::Load);
         }
         let old = transaction.get(&name)?;
+        let is_member = transaction.state().membership.is_some();
+        let purpose = mask & (KADM5_PRINCIPAL | KADM5_LOAD);
+        if is_member && old.is_some() && purpose == KADM5_PRINCIPAL {
+            // The host is creating a principal that another member has just created.
+            return Err(kreplica_store::Error::Conflict(name.to_string()).into());
+        }
+        let begins_rename = is_member && old.is_none() && copy.is_some() && purpose == 0;
         let announce =
             if old.is_some() { Store::announce_clearing } else { Store::announce_creation };
         let overwrite = match (old, expect) {
@@ -171,6 +188,9 @@ impl Session {
         };
         transaction.put(record, overwrite)?;
         transaction.commit()?;
+        if begins_rename {
+            self.rename_writes_left.store(2, Ordering::Relaxed);
+        }
         // Clearing the failure count is an unlock, except in a load, which sets the count of every
         // record.
         if let Record::Principal(principal) = record
@@ -189,13 +209,35 @@ impl Session {
     }
 
     pub fn delete(&self, name: &Name) -> Result<()> {
-        let store = self.store()?;
-        let mut transaction = self.begin(&store, name)?;
-        if transaction.delete(name)? {
-            Ok(transaction.commit().map(drop)?)
-        } else {
-            Err(Failure::NO_ENTRY)
+        self.as_step_of_rename(|| {
+            let store = self.store()?;
+            let mut transaction = self.begin(&store, name, None)?;
+            if transaction.delete(name)? {
+                Ok(transaction.commit().map(drop)?)
+            } else {
+                Err(Failure::NO_ENTRY)
+            }
+        })
+    }
+
+    /// MIT renames a principal by adding the new name, deleting the old, and putting the new again.
+    /// Once the first is confirmed, a failure must not say that nothing was changed.
+    fn as_step_of_rename(&self, write: impl FnOnce() -> Result<()>) -> Result<()> {
+        let left = self.rename_writes_left.swap(0, Ordering::Relaxed);
+        match write() {
+            written if left == 0 => return written,
+            Ok(()) => self.rename_writes_left.store(left - 1, Ordering::Relaxed),
+            Err(failure) => {
+                let cause =
+                    format!("the new name was added, and the old one may remain ({failure})");
+                return Err(kreplica_store::Error::Uncertain(cause).into());
+            }
         }
+        Ok(())
+    }
+
+    pub fn note_copy(&self, copy: Address) {
+        self.reads().note_copy(copy);
     }
 
     pub fn iterate(
@@ -236,8 +278,13 @@ impl Session {
     }
 
     /// Begins a write to a record, which must not have changed since the host read it.
-    fn begin<'s>(&self, store: &'s Store, name: &Name) -> Result<Transaction<'s>> {
-        let read = self.reads().take(name);
+    fn begin<'s>(
+        &self,
+        store: &'s Store,
+        name: &Name,
+        copy: Option<Address>,
+    ) -> Result<Transaction<'s>> {
+        let read = self.reads().take(name, copy);
         let mut transaction = store.begin(Author::Local)?;
         if let Some(read) = read {
             transaction.expect(name, &read)?;
