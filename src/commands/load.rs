@@ -91,6 +91,11 @@ fn rebuild(
     options: LoadOptions,
 ) -> Result<String> {
     let rebuild = Rebuild::begin(name)?;
+    ensure!(
+        rebuild.store().state()?.membership.is_none(),
+        "the store is damaged ({damage}), and is a member of a cluster; its daemon replaces it from \
+         the primary. If no other member is left, move its .kreplica files aside, and load again"
+    );
     let summary = load_into(rebuild.store().begin(Author::Local)?, reader, options)?;
     // The replicas would follow the new store, and nobody could log in anywhere.
     let missing = kreplica_kpropd::missing_realm_keys(&rebuild.store().snapshot()?)?;

@@ -41,11 +41,20 @@ impl Membership {
     }
 
     pub(crate) fn read(image: &Image) -> Result<Option<Self>> {
-        let Some(stored) = image.get(&META, KEY, message::<Stored>)? else { return Ok(None) };
+        image.get(&META, KEY, Self::decode)
+    }
+
+    /// The membership in an entry that was found in a damaged store, if that entry holds one.
+    pub(crate) fn salvage(key: &[u8], value: &[u8]) -> Option<Self> {
+        (key == KEY).then(|| Self::decode(value).ok())?
+    }
+
+    fn decode(sealed: &[u8]) -> Result<Self> {
+        let stored: Stored = message(sealed)?;
         if stored.version != VERSION {
             return Err(Error::NewerPart("membership of a cluster", stored.version));
         }
-        Ok(Some(Self { cluster: stored.cluster, id: stored.id, epoch: Epoch(stored.epoch) }))
+        Ok(Self { cluster: stored.cluster, id: stored.id, epoch: Epoch(stored.epoch) })
     }
 
     pub(crate) fn write(membership: Option<&Self>, writer: &mut Writer) -> Result<()> {

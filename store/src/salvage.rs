@@ -16,7 +16,7 @@ use crate::lmdb::{Certainty, Remains};
 use crate::row::{Row, is_sealed, seal_of};
 use crate::sums::Sums;
 use crate::tables::{self, SCHEMA};
-use crate::{Error, Result, Retention, State, Store, file_path, kept};
+use crate::{Error, Membership, Result, Retention, State, Store, file_path, kept};
 
 /// What is left of a store.
 pub struct Salvage {
@@ -82,6 +82,7 @@ impl Salvage {
             kept: BTreeMap::new(),
         };
         let mut states = Vec::new();
+        let mut membership = None;
         remains.scan(|key, value, certainty| {
             let is_wanted = certainty != Certainty::Outdated || key == State::KEY;
             if !is_wanted || !is_sealed(key, value) {
@@ -90,6 +91,8 @@ impl Salvage {
                 && let Ok(state) = State::decode(value)
             {
                 states.push((state, certainty));
+            } else if let Some(found) = Membership::salvage(key, value) {
+                membership = Some(found);
             } else if let Some(retention) = Retention::salvage(key, value) {
                 salvage.retention = Some(retention);
             } else if let Some(record) = decode(key, value) {
@@ -103,6 +106,7 @@ impl Salvage {
             let head = state.history.head;
             (*certainty == Certainty::Current, head.seconds, head.microseconds, head.serial)
         });
+        let newest = newest.map(|(state, certainty)| (State { membership, ..state }, certainty));
         salvage.state = salvage.state.or(newest);
         // If every record is accounted for, the doubtful ones are leftovers.
         let is_current = |found: &Found| found.rank.0 == Certainty::Current;
