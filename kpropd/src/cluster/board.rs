@@ -123,7 +123,11 @@ impl State {
     pub fn able_peers(&self) -> Vec<(MemberId, Standing)> {
         let able = |(name, answer): (&String, &Result<Answer, String>)| {
             let answer = answer.as_ref().ok().filter(|answer| answer.can_lead)?;
-            let standing = Standing { epoch: Epoch(answer.epoch), serial: Serial(answer.serial) };
+            // One that is cut off from etcd cannot take over. Yielding to it for changes that it does
+            // not know to be confirmed would leave the cluster with no primary.
+            let is_cut_off = !answer.reaches_etcd && answer.confirmed > 0;
+            let serial = Serial(if is_cut_off { answer.confirmed } else { answer.serial });
+            let standing = Standing { epoch: Epoch(answer.epoch), serial };
             Some((MemberId { name: name.clone(), store: answer.store }, standing))
         };
         self.peers.iter().filter_map(able).collect()

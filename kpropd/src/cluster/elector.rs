@@ -27,6 +27,10 @@ const TIME_TO_ACCEPT: Duration = Duration::from_secs(2);
 /// How long a daemon that has just started waits for the others, one of which may be ahead of it.
 const TIME_TO_MEET: Duration = Duration::from_secs(2);
 
+/// If etcd has lost its record, a member that is away may have served epochs that nobody here knows of.
+/// A forced epoch leaps over so many, because that member would never follow a lower one.
+const UNSEEN_EPOCHS: u64 = 1000;
+
 /// Clones share it.
 #[derive(Clone)]
 pub(super) struct Elector {
@@ -108,9 +112,18 @@ impl Elector {
     /// Makes this member the primary and the whole in-sync set. `check` is first shown what etcd has.
     pub async fn force(&self, check: impl FnOnce(&Reading) -> Result<()>) -> Result<Epoch> {
         let _turn = self.turn.lock().await;
-        let mut reading = self.read().await.context("etcd cannot be reached")?;
+        let mut reading = self
+            .read()
+            .await
+            .context("etcd cannot be reached; to go on without it, run `kreplica cluster leave`")?;
         check(&reading)?;
-        let above = self.board.read(State::newest_epoch);
+        let above = self.board.read(|state| {
+            let newest = state.newest_epoch();
+            let is_recorded = reading.record.as_ref().is_some_and(|record| record.epoch >= newest);
+            let is_known =
+                is_recorded || newest == Epoch(0) || state.peers.values().all(Result::is_ok);
+            if is_known { newest } else { Epoch(newest.0.saturating_add(UNSEEN_EPOCHS)) }
+        });
         let Swap { new, .. } =
             self.board.tell(Event::Force { above }).context("no swap was made")?;
         let lease = self.directory.etcd.grant(self.settings.lease).await?;
@@ -184,7 +197,7 @@ impl Elector {
         me: &'a MemberId,
     ) -> (Option<Swap>, KeyChange<'a>) {
         if !self.has_own_record(reading) {
-            return (None, KeyChange::None);
+            return (self.correction(reading), KeyChange::None);
         }
         let swap = self.board.tell(Event::Review).filter(|swap| swap.old == reading.record);
         let is_stuck = self.board.is_closed_for(self.settings.lease);
@@ -198,6 +211,18 @@ impl Elector {
             _ => KeyChange::None,
         };
         (swap, key)
+    }
+
+    /// An etcd that was restored within this epoch may list a member that has since been removed.
+    fn correction(&self, reading: &Reading) -> Option<Swap> {
+        let held = reading.record.as_ref()?;
+        self.board.read(|state| {
+            let Role::Leading(primary) = state.member.role() else { return None };
+            let own = primary.record();
+            let is_older = (held.epoch, &held.primary) == (own.epoch, &own.primary)
+                && held.version < own.version;
+            is_older.then(|| Swap { old: Some(held.clone()), new: own.clone() })
+        })
     }
 
     fn seek_office<'a>(

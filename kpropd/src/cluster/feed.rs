@@ -45,7 +45,10 @@ impl Feed {
             return self.send(delivery).await;
         }
         let member = MemberId { name, store: first.store };
-        self.board.reached(&member, epoch, start.serial);
+        // A member that can connect but cannot commit must not count as answering.
+        if delivery.updates.is_empty() {
+            self.board.reached(&member, epoch, start.serial);
+        }
         tokio::select! {
             ended = self.listen(&member, epoch, reports) => ended.map(drop),
             ended = self.push(start, delivery) => ended,

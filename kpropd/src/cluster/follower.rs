@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use kreplica_cluster::Epoch;
 use kreplica_dump::{Position, Serial};
 use kreplica_iprop::{Backoff, Update};
-use kreplica_store::{Store, Transaction};
+use kreplica_store::{Error, Store, Transaction};
 use tokio::sync::watch;
 use tokio_stream::wrappers::WatchStream;
 
@@ -55,7 +55,10 @@ impl Follower {
             if self.tasks.is_stopping() {
                 return;
             }
-            let wait = backoff.failed();
+            // After a failure of its own store, this member stays away until it has been found silent.
+            let is_own_fault =
+                matches!(error.downcast_ref(), Some(Error::Io(_) | Error::ShortWrite(_)));
+            let wait = if is_own_fault { 2 * SILENCE } else { backoff.failed() };
             self.board.link_is(self.epoch, Link::Down(format!("{error:#}")));
             self.soundness.note(&error);
             self.health.upstream_failed(&self.primary.name, &error, wait);

@@ -3,17 +3,20 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use kreplica_cluster::Role;
+use kreplica_cluster::{Epoch, Role};
 use kreplica_dump::Serial;
 use tokio::time::{sleep, timeout};
 
 use super::board::{Route, State};
 use super::directory::MemberId;
 use super::elector::Elector;
+use super::wire::proto::Report;
 use super::writes::Writes;
+use crate::tasks::Tasks;
 
 /// How long each step may take. New writes wait meanwhile, and their own limit is far longer.
 const PATIENCE: Duration = Duration::from_secs(2);
+const LAST_MESSAGES: Duration = Duration::from_millis(20);
 const LOOK_EVERY: Duration = Duration::from_millis(2);
 
 #[derive(Clone)]
@@ -35,6 +38,12 @@ impl Handover {
         let _alone = timeout(PATIENCE, self.writes.gate.write()).await.ok().context(
             "a write is still under way on the primary, perhaps a load; try again when it has ended",
         )?;
+        self.at_once(wanted, epoch).await
+    }
+
+    /// As [`Self::to`], but a write that is under way is left in doubt.
+    async fn at_once(&self, wanted: Option<&str>, epoch: Epoch) -> Result<()> {
+        let board = &self.elector.board;
         let head = self.writes.store.state()?.history.head.serial;
         let caught_up = async {
             loop {
@@ -48,11 +57,11 @@ impl Handover {
             .await
             .ok()
             .context("the successor is not keeping up")??;
-        self.elector.resign(Some(&successor)).await?;
+        let offer = timeout(PATIENCE, self.elector.resign(Some(&successor))).await;
+        offer.ok().context("etcd did not answer in time")??;
         tracing::warn!("handing the primary's office over to {}", successor.name);
         let mut route = board.route.subscribe();
-        let is_replaced =
-            route.wait_for(|route| matches!(route, Route::Via(new, _) if *new > epoch));
+        let is_replaced = route.wait_for(|route| route.epoch() > Some(epoch));
         let is_replaced = timeout(2 * PATIENCE, is_replaced).await.is_ok();
         ensure!(
             is_replaced,
@@ -62,32 +71,48 @@ impl Handover {
         Ok(())
     }
 
-    /// Makes a clean stop cost the cluster as little as it can.
-    pub async fn before_stop(&self) {
-        let board = &self.elector.board;
-        if board.read(|state| successor(state, None)).is_ok()
-            && let Err(error) = self.to(None).await
-        {
-            tracing::warn!("cannot hand the primary's office over: {error:#}");
-        }
+    /// Makes a clean stop cost the cluster as little as it can, and stops the member's `tasks`.
+    pub async fn before_stop(&self, tasks: &Tasks) {
+        self.make_way("the daemon is stopping").await;
         // The writes under way are let finish, and no more are admitted.
-        if let Ok(alone) = timeout(PATIENCE, self.writes.gate.write()).await {
-            std::mem::forget(alone);
+        let _alone = timeout(PATIENCE, self.writes.gate.write()).await;
+        let route = self.elector.board.route.borrow().clone();
+        // The answers to the last forwarded writes may still be on their way out.
+        sleep(LAST_MESSAGES).await;
+        tasks.cancel();
+        if let Route::Via(epoch, mut client) = route {
+            // A report that arrived after this call would count as a sign of life.
+            sleep(LAST_MESSAGES).await;
+            let report =
+                Report { store: self.elector.board.me().store, epoch: epoch.0, position: None };
+            let _ = timeout(PATIENCE / 4, client.take_leave(report)).await;
         }
     }
 
-    /// A primary whose store is damaged makes way, so that its store can be replaced.
-    pub async fn when_damaged(self) {
+    /// A primary whose store is damaged, full or frozen makes way for another member.
+    pub async fn when_unfit(self) {
         loop {
-            self.elector.soundness.until_damaged().await;
-            if self.elector.board.read(|state| successor(state, None)).is_ok()
-                && let Err(error) = self.to(None).await
-            {
-                tracing::warn!(
-                    "the store is damaged, and the office cannot be handed over: {error:#}"
-                );
-            }
+            let cause = tokio::select! {
+                () = self.elector.soundness.until_damaged() => "the store is damaged",
+                () = self.writes.stuck.notified() => "the store takes no writes",
+            };
+            self.make_way(cause).await;
             sleep(PATIENCE).await;
+        }
+    }
+
+    /// Hands over if there is a successor, even if a write is stuck.
+    async fn make_way(&self, cause: &str) {
+        let can_succeed = |state: &State| state.etcd.is_ok() && successor(state, None).is_ok();
+        let Some(epoch) =
+            self.elector.board.read(|state| state.leads().filter(|_| can_succeed(state)))
+        else {
+            return;
+        };
+        tracing::warn!("{cause}, so this member gives up the primary's office");
+        let _alone = timeout(PATIENCE, self.writes.gate.write()).await;
+        if let Err(error) = self.at_once(None, epoch).await {
+            tracing::warn!("cannot hand the primary's office over: {error:#}");
         }
     }
 }

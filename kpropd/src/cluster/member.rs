@@ -89,8 +89,13 @@ impl Cluster {
             lease: Arc::default(),
             turn: Arc::default(),
         };
-        let writes =
-            Writes { board: board.clone(), store: parts.store.clone(), gate: Arc::default() };
+        let writes = Writes {
+            board: board.clone(),
+            store: parts.store.clone(),
+            gate: Arc::default(),
+            stuck: Arc::default(),
+            locked_since: Arc::default(),
+        };
         let commands = Commands { handover: Handover { elector, writes }, peers: peers.clone() };
         Ok(Self { roles: Roles { parts, board, peers }, commands, tasks })
     }
@@ -105,7 +110,7 @@ impl Cluster {
         tasks.spawn(roles.clone().watch_store());
         tasks.spawn(elector.clone().run());
         tasks.spawn(elector.clone().keep_lease());
-        tasks.spawn(commands.handover.clone().when_damaged());
+        tasks.spawn(commands.handover.clone().when_unfit());
         let me = roles.board.me().name;
         for name in elector.settings.members.iter().filter(|&name| *name != me) {
             tasks.spawn(roles.peers.clone().keep_asking(name.clone()));
@@ -141,7 +146,7 @@ impl Cluster {
     /// Hands the primary's office over, and lets the writes under way end.
     pub async fn before_stop(&self) {
         if !self.tasks.is_stopping() {
-            self.commands.handover.before_stop().await;
+            self.commands.handover.before_stop(&self.tasks).await;
         }
     }
 }

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use kreplica_cluster::Event;
 use kreplica_iprop::write::Verdict;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::board::State;
+use super::directory::MemberId;
 use super::feed::Feed;
 use super::handover::Handover;
 use super::wire::proto::cluster_server::Cluster;
@@ -61,6 +63,14 @@ impl Cluster for Service {
         Ok(Response::new(self.handover.writes.take_forwarded(request.into_inner()).await))
     }
 
+    async fn take_leave(&self, request: Request<Report>) -> Result<Response<Answer>, Status> {
+        let member = MemberId { name: self.authorize(&request)?, store: request.get_ref().store };
+        let board = &self.handover.elector.board;
+        board.tell(Event::Silent(member));
+        board.news.send_replace(());
+        self.answer()
+    }
+
     async fn switch(&self, request: Request<Successor>) -> Result<Response<Answer>, Status> {
         self.authorize(&request)?;
         let handover = self.handover.clone();
@@ -101,6 +111,8 @@ impl Service {
             serial: state.history.head.serial.0,
             leads: elector.board.read(State::leads) == Some(membership.epoch),
             can_lead: elector.can_lead(),
+            reaches_etcd: elector.board.read(|state| state.etcd.is_ok()),
+            confirmed: elector.board.read(|state| state.confirmed.0),
             is_writable: elector.board.route.borrow().epoch().is_some(),
         }))
     }

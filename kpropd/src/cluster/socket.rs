@@ -13,7 +13,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::Instant;
 
-use super::writes::Writes;
+use super::writes::{LONGEST_WRITE, Writes};
 use crate::tasks::Tasks;
 
 pub(super) async fn serve(listener: UnixListener, writes: Writes, tasks: Tasks) {
@@ -36,12 +36,24 @@ async fn converse(mut socket: BufReader<UnixStream>, writes: &Writes) -> Result<
     let (Step::Admit(_), deadline) = receive(&mut socket).await? else {
         bail!("it did not ask first")
     };
-    let _admission = match writes.admit(deadline).await {
+    let admission = match writes.admit(deadline).await {
         Ok(admission) => admission,
         Err(refusal) => return send(&mut socket, &refusal).await,
     };
     send(&mut socket, &Verdict::done()).await?;
-    let verdict = match receive(&mut socket).await? {
+    // A program that is frozen in the middle of a write must not prevent a handover for ever.
+    let mut admission = Some(admission);
+    let request = {
+        let mut request = std::pin::pin!(receive(&mut socket));
+        match tokio::time::timeout(LONGEST_WRITE, &mut request).await {
+            Ok(request) => request?,
+            Err(_) => {
+                admission.take();
+                request.await?
+            }
+        }
+    };
+    let verdict = match request {
         (Step::Confirm(commit), deadline) => {
             let position = commit.position.unwrap_or_default().into();
             writes.confirm(position, Epoch(commit.epoch), deadline).await

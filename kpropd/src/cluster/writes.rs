@@ -10,7 +10,8 @@ use kreplica_dump::Position;
 use kreplica_iprop::ResyncReason;
 use kreplica_iprop::write::{Outcome, Proposal, Verdict};
 use kreplica_store::{Attempt, Backlog, Error, Store};
-use tokio::sync::{OwnedRwLockReadGuard, RwLock};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedRwLockReadGuard, RwLock};
 use tokio::time::{Instant, timeout_at};
 
 use super::board::{Board, Route};
@@ -25,12 +26,21 @@ const ANSWER_MARGIN: Duration = Duration::from_millis(300);
 /// A write is not committed with less time than this left, because it could only end in doubt.
 const LEAST_TO_CONFIRM: Duration = Duration::from_millis(300);
 
+/// A cluster that has taken no write for this long is not merely between two primaries.
+const USUAL_FAILOVER: Duration = Duration::from_secs(7);
+/// A load may hold the store's lock for so long. After that, its holder is taken to be frozen.
+pub(super) const LONGEST_WRITE: Duration = Duration::from_secs(30);
+
 #[derive(Clone)]
 pub(super) struct Writes {
     pub board: Board,
     pub store: Store,
     /// Each write under way holds this shared. A handover holds it alone.
     pub gate: Arc<RwLock<()>>,
+    /// Told when this primary's store turns out to take no writes.
+    pub stuck: Arc<Notify>,
+    /// Since when every write that was forwarded here has found the store locked.
+    pub locked_since: Arc<Mutex<Option<Instant>>>,
 }
 
 pub(super) type Admission = OwnedRwLockReadGuard<()>;
@@ -38,6 +48,10 @@ pub(super) type Admission = OwnedRwLockReadGuard<()>;
 impl Writes {
     /// Waits until a write can be expected to succeed.
     pub async fn admit(&self, deadline: Instant) -> Result<Admission, Verdict> {
+        // kadmind serves one request at a time, so in an outage each must fail at once.
+        let closed_since = self.board.read(|state| state.closed_since);
+        let end_of_hope = closed_since.map(|since| Instant::from_std(since) + USUAL_FAILOVER);
+        let deadline = end_of_hope.map_or(deadline, |end| deadline.min(end));
         let mut route = self.board.route.subscribe();
         let admitted = async {
             loop {
@@ -55,6 +69,7 @@ impl Writes {
 
     /// Waits until a commit that this host made, as the primary of `epoch`, is confirmed.
     pub async fn confirm(&self, position: Position, epoch: Epoch, deadline: Instant) -> Verdict {
+        self.note_lock(false);
         self.board.committed(epoch, position.serial);
         let mut confirmed = self.board.confirmed.subscribe();
         let is_reached = |confirmed: &Confirmed| matches!(*confirmed, Confirmed::UpTo(serial) | Confirmed::OutOfTouch(serial) if serial >= position.serial);
@@ -151,17 +166,32 @@ impl Writes {
         let commit = tokio::task::spawn_blocking(move || {
             store.accept(&proposal, attempt, epoch, last_start)
         });
-        match timeout_at(deadline, commit).await {
+        let outcome = timeout_at(deadline, commit).await;
+        self.note_lock(matches!(outcome, Ok(Ok(Err(Error::Refused(_))))));
+        match outcome {
             Ok(Ok(Ok(position))) => self.confirm(position, epoch, deadline).await,
             Ok(Ok(Err(Error::Conflict(name)))) => Verdict::of(Outcome::Conflict, name),
             Ok(Ok(Err(error @ Error::EpochEnded))) => Verdict::of(Outcome::NotPrimary, error),
             Ok(Ok(Err(Error::Refused(cause)))) => {
                 Verdict::of(Outcome::Refused, format!("on the primary, {cause}"))
             }
+            // The commit may have reached the disk all the same. The next primary will know.
+            Ok(Ok(Err(error @ (Error::Io(_) | Error::ShortWrite(_) | Error::MustReopen(_))))) => {
+                self.stuck.notify_one();
+                Verdict::of(Outcome::Uncertain, format!("on the primary, {error}"))
+            }
             Ok(Ok(Err(error))) => Verdict::of(Outcome::Refused, format!("on the primary, {error}")),
             Ok(Err(_)) | Err(_) => {
                 Verdict::of(Outcome::Uncertain, "the primary's disk did not answer in time")
             }
+        }
+    }
+
+    fn note_lock(&self, was_locked: bool) {
+        let mut since = self.locked_since.lock();
+        *since = since.or(Some(Instant::now())).filter(|_| was_locked);
+        if since.take_if(|since| since.elapsed() > LONGEST_WRITE).is_some() {
+            self.stuck.notify_one();
         }
     }
 

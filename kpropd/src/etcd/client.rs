@@ -129,10 +129,13 @@ impl Etcd {
         for index in (first..).take(self.endpoints.len()).map(|it| it % self.endpoints.len()) {
             let endpoint = &self.endpoints[index];
             let attempt = async {
-                let channel = match connected.take() {
-                    Some(channel) => channel,
-                    None => endpoint.connect(&self.settings).await?,
-                };
+                // An old connection that fails says nothing of the node, which may have restarted.
+                if let Some(channel) = connected.take()
+                    && let Ok(answer) = make(channel.clone()).await
+                {
+                    return Ok((answer, channel));
+                }
+                let channel = endpoint.connect(&self.settings).await?;
                 let answer = make(channel.clone()).await.map_err(failure)?;
                 anyhow::Ok((answer, channel))
             };

@@ -72,3 +72,18 @@ fn etcd_is_reached_over_tls_at_the_first_endpoint_that_answers() {
     assert_has(&host.kreplica("cluster init").ok().out, &format!("answers at {url}"));
     add(host, "confirmed").ok();
 }
+
+#[test]
+fn a_primary_corrects_a_record_that_etcd_has_taken_back() {
+    let lab = lab();
+    let mut cluster = cluster(&lab);
+    let record = |cluster: &Cluster| {
+        cluster.etcd.etcdctl("get --print-value-only /kreplica/test/state").ok().out
+    };
+    let with_all = record(&cluster);
+    cluster.kill(2);
+    cluster.settle();
+    let without_one = record(&cluster);
+    cluster.etcd.etcdctl("put /kreplica/test/state").arg(with_all.trim()).ok();
+    wait_for("the correction", || record(&cluster) == without_one);
+}

@@ -117,3 +117,37 @@ fn changes_from_before_a_host_joined_are_saved_as_a_problem() {
     assert_equal(&cluster);
     crate::health::wait_for_code(&cluster.hosts[1], "problem", "changes-saved");
 }
+
+#[test]
+fn a_member_whose_disk_is_full_holds_no_write_up_for_long() {
+    isolated(|| {
+        let lab = lab();
+        let mut cluster = members(&lab, "--lease 2s");
+        let folder = cluster.hosts[2].path("small");
+        std::fs::create_dir(&folder).unwrap();
+        Run::new("mount").words("-t tmpfs -o size=8m tmpfs").arg(&folder).ok();
+        cluster.hosts[2].database = folder.join("principal");
+        cluster.init();
+        let fill = || std::fs::write(folder.join("filler"), vec![1; 8 << 20]).unwrap_err();
+        let load = |cluster: &Cluster, count| {
+            write_synthetic_dump(&lab.path("more"), count, &fixture("mit-1.20/v7.dump"));
+            let only_new =
+                edit_dump(&read(lab.path("more")), |it| it.name.as_bytes().starts_with(b"u0"));
+            cluster.hosts[1].kreplica("load --update -").input(only_new).ok();
+        };
+        fill();
+        load(&cluster, 500);
+        assert_eq!(cluster.settle_among(&[0, 1]), 0);
+        std::fs::remove_file(folder.join("filler")).unwrap();
+        assert_equal(&cluster);
+
+        // As the primary, it makes way, and the write goes to its successor.
+        cluster.hosts[0].kreplica("cluster switch c").ok();
+        cluster.settle();
+        fill();
+        load(&cluster, 1500);
+        cluster.settle_among(&[0, 1]);
+        (0..3).for_each(|index| cluster.kill(index));
+        Run::new("umount").arg(&folder).ok();
+    });
+}

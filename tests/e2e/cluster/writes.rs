@@ -165,6 +165,8 @@ fn a_write_that_cannot_be_confirmed_fails_and_says_whether_it_may_have_taken_eff
     std::thread::scope(|scope| {
         let frozen = scope.spawn(|| add(&cluster.hosts[1], "frozen").exits(1).err);
         let refused = scope.spawn(|| {
+            // Both are silent by then. Writes open for a moment if one is removed before the other is.
+            pass_seconds(4);
             wait_for("writes to stop", || cluster.status(0)["writable"] == false);
             add(&cluster.hosts[0], "refused").exits(1).err
         });
