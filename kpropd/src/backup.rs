@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use kreplica_backup::{Environment, Location, Settings, Shipper};
-use kreplica_store::{State, Store};
+use kreplica_store::Store;
 use tokio::sync::watch;
 
 use crate::config::{Config, Lifetime, Pushes, Upstream};
+use crate::confirmed::Confirmed;
 use crate::health::Health;
 use crate::tasks::Tasks;
 
@@ -31,31 +32,28 @@ impl Backup {
     pub fn start(
         self,
         store: &Store,
-        mut states: watch::Receiver<State>,
+        mut confirmed: watch::Receiver<Confirmed>,
         health: &Health,
         tasks: &Tasks,
     ) -> Result<()> {
-        // The backup may hold every commit that the store has.
-        let bound = watch::Sender::new(states.borrow_and_update().history.head);
+        let bound = watch::Sender::new(confirmed.borrow_and_update().bound());
         let shipper =
             Shipper::start(store.clone(), self.location, self.settings, bound.subscribe())?;
         health.backup_started(shipper.reporter());
         let moving = bound.clone();
+        let last_confirmed = confirmed.clone();
         tasks.spawn(async move {
-            while states.changed().await.is_ok() {
-                moving.send_replace(states.borrow_and_update().history.head);
+            while confirmed.changed().await.is_ok() {
+                moving.send_replace(confirmed.borrow_and_update().bound());
             }
         });
-        let store = store.clone();
         let group = tasks.clone();
         tasks.spawn_blocking(move || {
             while !group.is_stopping() {
                 group.pause(Duration::from_secs(3600));
             }
-            // The task that moves the bound has stopped, perhaps before the last commit.
-            if let Ok(state) = store.state() {
-                bound.send_replace(state.history.head);
-            }
+            // The task that moves the bound has stopped, perhaps before the last confirmation.
+            bound.send_replace(last_confirmed.borrow().bound());
             drop(shipper);
         });
         Ok(())

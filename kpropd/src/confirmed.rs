@@ -15,3 +15,13 @@ pub(crate) enum Confirmed {
     /// judge another host's position. The commits in its log up to this serial are still confirmed.
     OutOfTouch(Serial),
 }
+
+impl Confirmed {
+    /// No commit past this serial may leave the cluster.
+    pub fn bound(self) -> Serial {
+        match self {
+            Self::All => Serial(u32::MAX),
+            Self::UpTo(serial) | Self::OutOfTouch(serial) => serial,
+        }
+    }
+}

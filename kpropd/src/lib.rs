@@ -37,6 +37,7 @@ mod ledger;
 pub mod mit;
 mod monitoring;
 mod native;
+mod outlet;
 mod realm_keys;
 mod shared_lockout;
 mod soundness;

@@ -1,7 +1,7 @@
 //! Reading the update log, to bring a replica up to date.
 
 use kreplica_dump::{Position, Serial};
-use kreplica_iprop::{ResyncReason, Update, proto};
+use kreplica_iprop::{History, ResyncReason, Update, proto};
 
 use crate::log::{self, missing_entry};
 use crate::{Error, Result, Snapshot};
@@ -38,6 +38,22 @@ impl Snapshot {
     /// Whether the store has been at `position`, as far back as its log shows.
     pub fn has_reached(&self, position: Position) -> Result<bool> {
         Ok(matches!(self.updates_after(position, 0)?, Backlog::Updates(_)))
+    }
+
+    /// The position after the last whole commit that is not past `bound`, if the log reaches back
+    /// to that.
+    pub fn last_commit_within(&self, bound: Serial) -> Result<Option<Position>> {
+        let History { floor, head } = self.state().history;
+        if head.serial <= bound {
+            return Ok(Some(head));
+        }
+        for before in (floor.serial.0..bound.0).rev() {
+            let update = self.update(Serial(before + 1))?.ok_or_else(missing_entry)?;
+            if update.ends_commit {
+                return Ok(Some(update.position));
+            }
+        }
+        Ok(Some(floor).filter(|floor| floor.serial <= bound))
     }
 
     /// The entry with a serial, if the log still has it.

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use kreplica_backup::{Environment, Location, Recipients, Settings, Shipper, Url};
-use kreplica_dump::Position;
+use kreplica_dump::Serial;
 use kreplica_iprop::{Change, Name};
 use kreplica_store::Store;
 use kreplica_testbed::*;
@@ -42,11 +42,7 @@ pub fn assert_restores(vault: &Vault, spare: &Host, original: &Host) {
 }
 
 /// A shipper in this process, which ships each commit as soon as it may.
-pub fn ship(
-    vault: &Vault,
-    store: &Store,
-    bound: tokio::sync::watch::Receiver<Position>,
-) -> Shipper {
+pub fn ship(vault: &Vault, store: &Store, bound: tokio::sync::watch::Receiver<Serial>) -> Shipper {
     let url = Url::parse(Path::new(&vault.url)).unwrap();
     let location = Location::open(&url, &Environment::of(vault.environment.clone())).unwrap();
     let settings = Settings {
@@ -326,12 +322,12 @@ fn nothing_past_the_bound_is_shipped() {
     let spare = lab.host("spare");
     let store = Store::open(&host.database).unwrap();
     let head = || store.state().unwrap().history.head;
-    let bound = tokio::sync::watch::Sender::new(head());
+    let bound = tokio::sync::watch::Sender::new(head().serial);
     change(&host, 1);
     drop(ship(&vault, &store, bound.subscribe()));
     assert_eq!(vault.objects("snapshot").len(), 0);
 
-    bound.send_replace(head());
+    bound.send_replace(head().serial);
     let shipper = ship(&vault, &store, bound.subscribe());
     let wait_until = |position| {
         wait_for("the bound", || shipper.reporter().progress().shipped == Some(position));
@@ -341,7 +337,7 @@ fn nothing_past_the_bound_is_shipped() {
     let confirmed = head();
     let expected = host.replicated();
     change(&host, 3);
-    bound.send_replace(confirmed);
+    bound.send_replace(confirmed.serial);
     wait_until(confirmed);
     drop(shipper);
     assert!(restored(&vault, &spare, "") == expected);

@@ -17,10 +17,11 @@ fn more_objects_than_one_listing_holds_are_restored_and_resumed() {
     let host = host_with_sample(&lab, "primary");
     let spare = lab.host("spare");
     let store = Store::open(&host.database).unwrap();
-    let bound = tokio::sync::watch::Sender::new(store.state().unwrap().history.head);
+    let bound = tokio::sync::watch::Sender::new(store.state().unwrap().history.head.serial);
     let shipper = ship(&vault, &store, bound.subscribe());
     let wait_for_shipper = || {
-        wait_for("the shipper", || shipper.reporter().progress().shipped == Some(*bound.borrow()));
+        let shipped = || shipper.reporter().progress().shipped.map(|position| position.serial);
+        wait_for("the shipper", || shipped() == Some(*bound.borrow()));
     };
     let mut early = Vec::new();
     for number in 0..COMMITS {
@@ -32,7 +33,7 @@ fn more_objects_than_one_listing_holds_are_restored_and_resumed() {
         }
         let head = transaction.commit().unwrap().history.head;
         wait_for_shipper();
-        bound.send_replace(head);
+        bound.send_replace(head.serial);
         if number == 20 {
             early = host.replicated();
         }

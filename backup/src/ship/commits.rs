@@ -6,11 +6,10 @@ use anyhow::Result;
 use kreplica_dump::{Position, Serial};
 use kreplica_iprop::{Backoff, Time, When};
 use kreplica_store::{Snapshot, Timeline};
-use tokio::sync::watch;
 
 use super::chain::{self, Chain};
 use super::job::Job;
-use super::parcel::{self, Parcel};
+use super::parcel::{self, Parcel, Standing};
 use crate::catalogue::Catalogue;
 use crate::names::{Content, HistoryName, Object};
 
@@ -25,8 +24,6 @@ const REST_FACTOR: u32 = 3;
 
 pub(super) struct Commits<'a> {
     job: &'a Job,
-    /// No commit past this position is shipped.
-    bound: watch::Receiver<Position>,
     /// An object that has yet to arrive. It is sent again as it is, under the same name.
     unsent: Option<Parcel>,
     /// Whether the place has been listed since the daemon started.
@@ -43,10 +40,9 @@ pub(super) struct Commits<'a> {
 }
 
 impl<'a> Commits<'a> {
-    pub fn new(job: &'a Job, bound: watch::Receiver<Position>) -> Self {
+    pub fn new(job: &'a Job) -> Self {
         Self {
             job,
-            bound,
             unsent: None,
             has_listed: false,
             seen: Time::default(),
@@ -112,8 +108,7 @@ impl<'a> Commits<'a> {
         let job = self.job;
         let looked = Instant::now();
         let time = Time::now();
-        let bound = self.bound.borrow().serial;
-        let store = job.store.snapshot()?;
+        let (store, bound) = job.look()?;
         if let Some(cause) = chain::break_in(&store, &job.settings.recipients, history, tail)? {
             self.seen = self.seen.max(stood_until(store, tail).unwrap_or_default().min(time));
             self.mark_end(history, tail)?;
@@ -129,7 +124,7 @@ impl<'a> Commits<'a> {
         if store.state().history.head == tail {
             self.seen = time;
         }
-        if let Some(end) = last_commit(&store, tail.serial, bound)? {
+        if let Some(end) = store.last_commit_within(bound)?.filter(|end| end.serial > tail.serial) {
             self.unsent = Some(Parcel::changes(job, history, &store, tail, end)?);
         }
         drop(store);
@@ -156,7 +151,7 @@ impl<'a> Commits<'a> {
         let newest = Catalogue::histories_of(&job.location, &job.host)?.pop();
         let started = Instant::now();
         let time = Time::now();
-        let store = job.store.snapshot()?;
+        let (store, bound) = job.look()?;
         if awaits_data(&store) {
             return Ok(());
         }
@@ -179,7 +174,7 @@ impl<'a> Commits<'a> {
             stamp: chain::stamp(&store, recipients)?,
             random: getrandom::u32().map_err(kreplica_store::Error::Random)?,
         };
-        let parcel = Parcel::snapshot(job, history, &store, time);
+        let parcel = Parcel::snapshot(job, history, &store, bound, time);
         drop(store);
         self.rest_until = Instant::now() + started.elapsed() * REST_FACTOR;
         self.unsent = Some(parcel?);
@@ -192,20 +187,18 @@ impl<'a> Commits<'a> {
         let Some(parcel) = &mut self.unsent else { return Ok(()) };
         let history = parcel.history;
         let Object { content, position, .. } = parcel.object;
-        if content != Content::Snapshot {
-            parcel.send(job)?;
-        } else if position.serial > self.bound.borrow().serial {
-            let store = job.store.snapshot()?;
-            if chain::break_in(&store, &job.settings.recipients, history, position)?.is_none() {
-                return Ok(());
+        match parcel.standing(job)? {
+            Standing::PastBound => return Ok(()),
+            Standing::Lost => {}
+            Standing::WithinBound if content != Content::Snapshot => drop(parcel.send(job)?),
+            Standing::WithinBound => {
+                job.location.make_folder(&job.folder(history))?;
+                let bytes = parcel.send(job)?;
+                *job.chain.lock() = Some(Chain::new(history, parcel.object, bytes));
+                job.report_chain();
+                let url = job.location.url().join(&job.folder(history));
+                tracing::info!("backup: began {url} with a snapshot of serial {}", position.serial);
             }
-        } else {
-            job.location.make_folder(&job.folder(history))?;
-            let bytes = parcel.send(job)?;
-            *job.chain.lock() = Some(Chain::new(history, parcel.object, bytes));
-            job.report_chain();
-            let url = job.location.url().join(&job.folder(history));
-            tracing::info!("backup: began {url} with a snapshot of serial {}", position.serial);
         }
         self.unsent = None;
         self.mark_due = Instant::now() + MARK_AFTER;
@@ -238,15 +231,4 @@ fn stood_until(store: Snapshot, tail: Position) -> Option<Time> {
     let time = Time(Time::of(store.state().history.floor).0.checked_sub(1)?);
     let moment = Timeline::of(store).ok()??.moment(When::Time(time)).ok()?;
     (moment.date.position == tail).then_some(time)
-}
-
-/// The end of the last whole commit after `tail` and not past `bound`.
-fn last_commit(store: &Snapshot, tail: Serial, bound: Serial) -> Result<Option<Position>> {
-    let newest = bound.min(store.state().history.head.serial);
-    for serial in (tail.0..newest.0).rev() {
-        if let Some(update) = store.update(Serial(serial + 1))?.filter(|it| it.ends_commit) {
-            return Ok(Some(update.position));
-        }
-    }
-    Ok(None)
 }

@@ -3,8 +3,11 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use kreplica_store::Store;
+use anyhow::Result;
+use kreplica_dump::Serial;
+use kreplica_store::{Snapshot, Store};
 use parking_lot::{Condvar, Mutex};
+use tokio::sync::watch;
 
 use super::chain::Chain;
 use super::progress::Reporter;
@@ -37,6 +40,8 @@ pub(super) struct Job {
     /// The name of this host's folder.
     pub host: String,
     pub reporter: Reporter,
+    /// No commit past this serial is shipped.
+    pub bound: watch::Receiver<Serial>,
     /// `None` until a history has its first snapshot. It is never held across a call to the place.
     pub chain: Mutex<Option<Chain>>,
     /// Asks for the place to be listed soon.
@@ -55,6 +60,14 @@ pub(super) struct Signal {
 }
 
 impl Job {
+    /// The store, and the bound that holds for it. The bound is read on both sides, because a serial
+    /// can be undone and come again in between.
+    pub fn look(&self) -> Result<(Snapshot, Serial)> {
+        let before = *self.bound.borrow();
+        let store = self.store.snapshot()?;
+        Ok((store, before.min(*self.bound.borrow())))
+    }
+
     pub fn folder(&self, history: HistoryName) -> String {
         format!("{}/{history}", self.host)
     }

@@ -4,11 +4,12 @@ use std::io::{self, Seek, SeekFrom, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
-use kreplica_dump::{Format, Patterns, Position};
+use kreplica_dump::{Format, Patterns, Position, Serial};
 use kreplica_iprop::{Time, proto};
 use kreplica_store::{Backlog, Order, Snapshot};
 use tempfile::SpooledTempFile;
 
+use super::chain;
 use super::job::Job;
 use crate::frames;
 use crate::names::{Content, HistoryName, Object};
@@ -22,6 +23,17 @@ pub(super) struct Parcel {
     pub history: HistoryName,
     pub object: Object,
     sealed: SpooledTempFile,
+    /// Whether all of its commits are known to stand.
+    is_within_bound: bool,
+}
+
+/// Whether a parcel may be sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    WithinBound,
+    PastBound,
+    /// It was past the bound, and the log no longer shows its last commit, which may have been undone.
+    Lost,
 }
 
 /// An output that fails once the shipper is abandoned, which ends a long dump.
@@ -31,20 +43,23 @@ struct Spool<'a> {
 }
 
 impl Parcel {
-    /// The whole store as a v7 dump. `written` is a time from before `store` was taken.
+    /// The whole store as a v7 dump. `written` is a time from before `store` was taken, and
+    /// `bound` is the one that holds for `store`.
     pub fn snapshot(
         job: &Job,
         history: HistoryName,
         store: &Snapshot,
+        bound: Serial,
         written: Time,
     ) -> Result<Self> {
         let position = store.state().history.head;
         let object = Object { content: Content::Snapshot, position, written };
-        Self::seal(job, history, object, &lockout_mode(store), |body| {
+        let parcel = Self::seal(job, history, object, &lockout_mode(store), |body| {
             store.write_dump(body, Format::V7, &Patterns::default(), Order::Ascending)?;
             Ok(())
         })
-        .context("cannot prepare a snapshot beside the store")
+        .context("cannot prepare a snapshot beside the store")?;
+        Ok(Self { is_within_bound: position.serial <= bound, ..parcel })
     }
 
     /// The log's entries from `after` to `position`, which ends a commit.
@@ -88,6 +103,20 @@ impl Parcel {
         Self::seal(job, history, object, lockout_mode, |_| Ok(()))
     }
 
+    /// Looks at the store again, if the parcel was past the bound until now.
+    pub fn standing(&mut self, job: &Job) -> Result<Standing> {
+        if !self.is_within_bound {
+            let position = self.object.position;
+            let (store, bound) = job.look()?;
+            if chain::break_in(&store, &job.settings.recipients, self.history, position)?.is_some()
+            {
+                return Ok(Standing::Lost);
+            }
+            self.is_within_bound = position.serial <= bound;
+        }
+        Ok(if self.is_within_bound { Standing::WithinBound } else { Standing::PastBound })
+    }
+
     /// Writes it to the place and adds it to the chain. It gives its size.
     pub fn send(&mut self, job: &Job) -> Result<u64> {
         job.with_chain(self.history, |chain| chain.expect(self.object));
@@ -112,7 +141,7 @@ impl Parcel {
         header.lockout_mode = lockout_mode.into();
         let mut body = Sealer::new(spool, &job.settings.recipients, &header)?;
         write(&mut body)?;
-        Ok(Self { history, object, sealed: body.finish()?.file })
+        Ok(Self { history, object, sealed: body.finish()?.file, is_within_bound: true })
     }
 }
 

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
-use kreplica_dump::Position;
+use kreplica_dump::Serial;
 use kreplica_store::Store;
 use tokio::sync::watch;
 
@@ -32,12 +32,13 @@ pub struct Shipper {
 }
 
 impl Shipper {
-    /// Starts shipping the commits up to `bound`, as that moves. It does not wait for the place.
+    /// Starts shipping the commits up to `bound`, as that moves. The store's commits past it may be
+    /// undone, and their serials used again. It does not wait for the place.
     pub fn start(
         store: Store,
         location: Location,
         settings: Settings,
-        bound: watch::Receiver<Position>,
+        bound: watch::Receiver<Serial>,
     ) -> Result<Self> {
         let reporter = Reporter::default();
         reporter.change(|progress| progress.url = settings.url.to_string());
@@ -47,6 +48,7 @@ impl Shipper {
             location,
             settings,
             reporter,
+            bound,
             chain: Default::default(),
             wants_audit: Default::default(),
             stopping: Default::default(),
@@ -54,7 +56,7 @@ impl Shipper {
         });
         let (alive, running) = mpsc::channel();
         let shipper = Self { job, running };
-        shipper.spawn(alive.clone(), move |job| Commits::new(job, bound).run())?;
+        shipper.spawn(alive.clone(), |job| Commits::new(job).run())?;
         shipper.spawn(alive, |job| Upkeep::new(job).run())?;
         Ok(shipper)
     }

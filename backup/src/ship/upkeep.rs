@@ -8,7 +8,7 @@ use kreplica_iprop::{Backoff, Time};
 
 use super::chain;
 use super::job::Job;
-use super::parcel::Parcel;
+use super::parcel::{Parcel, Standing};
 use crate::catalogue::Catalogue;
 use crate::names::{HistoryName, Object};
 use crate::retention;
@@ -119,24 +119,25 @@ impl<'a> Upkeep<'a> {
         let job = self.job;
         let time = Time::now();
         let Some(tail) = job.with_chain(history, |chain| chain.tail) else { return Ok(None) };
-        let store = job.store.snapshot()?;
+        let (store, bound) = job.look()?;
         if chain::break_in(&store, &job.settings.recipients, history, tail)?.is_some() {
             return Ok(None);
         }
-        Parcel::snapshot(job, history, &store, time).map(Some)
+        Parcel::snapshot(job, history, &store, bound, time).map(Some)
     }
 
-    /// A snapshot waits for the commits before it, which also keeps it within the bound.
+    /// A snapshot waits for the bound, and for the commits before it.
     fn send_snapshot(&mut self) -> Result<()> {
         let Some(parcel) = &mut self.unsent else { return Ok(()) };
         let serial = parcel.object.position.serial;
-        match self.job.with_chain(parcel.history, |chain| chain.tail.serial >= serial) {
-            Some(false) => return Ok(()),
-            Some(true) => {
+        let is_reached = self.job.with_chain(parcel.history, |chain| chain.tail.serial >= serial);
+        match (parcel.standing(self.job)?, is_reached) {
+            (Standing::Lost, _) | (_, None) => {}
+            (Standing::PastBound, _) | (_, Some(false)) => return Ok(()),
+            (Standing::WithinBound, Some(true)) => {
                 parcel.send(self.job)?;
                 tracing::info!("backup: wrote a snapshot of serial {serial}");
             }
-            None => {}
         }
         self.unsent = None;
         Ok(())

@@ -15,6 +15,7 @@ use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::folder::Folder;
 use crate::ledger::Ledger;
+use crate::outlet::Outlet;
 use crate::{commits, control, expiry, mit, monitoring, native};
 
 const UPKEEP_EVERY: Duration = Duration::from_secs(2);
@@ -65,8 +66,14 @@ pub(super) fn start(
     let Resources { ledger, access, channels, tasks, .. } = resources;
     let monitor = resources.monitor(config);
     watch_store(resources);
+    let outlet = Outlet::start(
+        resources.store.clone(),
+        channels.states.subscribe(),
+        channels.confirmed.subscribe(),
+        tasks.clone(),
+    );
     if let Some(backup) = backup {
-        backup.start(&resources.store, channels.states.subscribe(), &resources.health, tasks)?;
+        backup.start(&resources.store, channels.confirmed.subscribe(), &resources.health, tasks)?;
     }
     tasks.spawn(monitor.clone().warn_of_expiry());
     keep_up(resources, monitor.clone());
@@ -90,7 +97,7 @@ pub(super) fn start(
     }
     if let Some(listener) = ports.native {
         tracing::info!("listening for replicas on {}", listener.local_addr()?);
-        let service = native_service(resources, config);
+        let service = native_service(resources, config, outlet.clone());
         tasks.spawn(native::serve(
             listener,
             access.gate.clone(),
@@ -105,6 +112,7 @@ pub(super) fn start(
             settings: settings.clone(),
             resync_ext: config.resync_ext,
             store: resources.store.clone(),
+            outlet,
             soundness: resources.soundness.clone(),
             ledger: ledger.clone(),
             health: resources.health.clone(),
@@ -161,11 +169,13 @@ fn keep_up(resources: &Resources, monitor: monitoring::Monitor) {
     });
 }
 
-fn native_service(resources: &Resources, config: &Config) -> native::Service {
+fn native_service(resources: &Resources, config: &Config, outlet: Outlet) -> native::Service {
     native::Service {
         resync_ext: config.resync_ext,
         allowed: resources.access.allowed.subscribe(),
+        members: Default::default(),
         store: resources.store.clone(),
+        outlet,
         states: resources.channels.states.subscribe(),
         soundness: resources.soundness.clone(),
         shared_lockout: resources.shared_lockout.clone(),

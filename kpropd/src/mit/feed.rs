@@ -23,6 +23,7 @@ use crate::access::gate::Gate;
 use crate::config::{IpropListen, ResyncExt};
 use crate::health::{Health, Protocol, ReplicaKind};
 use crate::ledger::{Ledger, Replica, Resync, ResyncCause};
+use crate::outlet::{Outlet, Unavailable};
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
@@ -30,11 +31,15 @@ use crate::tasks::Tasks;
 const REPLY_BYTES: usize = 16 << 20;
 /// A stock kpropd whose call fails connects again at once, so the pause has to be made here.
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
+/// How long a promised dump may wait to be confirmed. The replica waits five minutes for it, and
+/// cannot be told to stop.
+const DUMP_PATIENCE: Duration = Duration::from_secs(240);
 
 pub(crate) struct Feed {
     pub settings: IpropListen,
     pub resync_ext: ResyncExt,
     pub store: Store,
+    pub outlet: Outlet,
     pub soundness: Soundness,
     pub ledger: Ledger,
     pub health: Health,
@@ -224,8 +229,12 @@ impl Feed {
                     |status| Ok(UpdatesReply::bare(status)),
                 );
                 let reply = reply.unwrap_or_else(|error| {
-                    tracing::error!("cannot feed {}: {error:#}", conversation.client);
-                    self.soundness.note(&error);
+                    if error.is::<Unavailable>() {
+                        tracing::warn!("told {} to wait: {error}", conversation.client);
+                    } else {
+                        tracing::error!("cannot feed {}: {error:#}", conversation.client);
+                        self.soundness.note(&error);
+                    }
                     UpdatesReply::bare(Status::Busy)
                 });
                 return Ok(reply.encode());
@@ -253,6 +262,9 @@ impl Feed {
         format: Format,
         cause: ResyncCause,
     ) -> Status {
+        if self.outlet.ensure_open().is_err() {
+            return Status::Busy;
+        }
         let host = match &client.components()[..] {
             [_, host] => String::from_utf8_lossy(host).into_owned(),
             _ => {
@@ -278,7 +290,7 @@ impl Feed {
         let send = || {
             let context = context.as_ref().map_err(Clone::clone)?;
             let keytab = Keytab::open(context, Some(self.settings.keytab.as_os_str()))?;
-            let snapshot = self.store.snapshot()?;
+            let snapshot = self.outlet.whole_snapshot(DUMP_PATIENCE)?;
             let all = Patterns::default();
             // kprop announces the size first. Writing twice costs less than a copy on disk, and
             // gives the same bytes, because these formats have no counters.
@@ -334,7 +346,8 @@ impl Feed {
             replica.heard_at(position);
             replica.is_denied = false;
         });
-        let expressed = match self.store.snapshot()?.updates_after(position, REPLY_BYTES)? {
+        let backlog = self.outlet.view_for(position)?.updates_after(position, REPLY_BYTES)?;
+        let expressed = match backlog {
             Backlog::Resync(reason) => Err(ResyncCause::Log(reason)),
             Backlog::Updates(updates) => updates
                 .iter()

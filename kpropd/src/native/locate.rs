@@ -14,12 +14,11 @@ use crate::tasks::Tasks;
 
 /// The server's end, for the replica `name`.
 pub(super) fn answer(
-    store: &Store,
+    snapshot: &Snapshot,
     ledger: &Ledger,
     name: String,
     request: LocateRequest,
 ) -> Result<Location> {
-    let snapshot = store.snapshot()?;
     let position = Position::from(request.position.unwrap_or_default());
     let obstacle = match snapshot.updates_after(position, 0)? {
         Backlog::Updates(_) => None,

@@ -2,12 +2,16 @@
 //!
 //! Every replica has a task of its own, which reads the log a batch at a time and holds no
 //! snapshot while it waits. A slow replica therefore costs a few batches of memory and no more.
+//!
+//! Callers see the store through the [`Outlet`]. Other members of the cluster see all of it at once,
+//! because a commit may be waiting for them.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use kreplica_dump::{Escaped, Format, Position};
-use kreplica_store::{Backlog, Role, State, Store};
+use kreplica_store::{Backlog, Role, Snapshot, State, Store};
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
@@ -21,18 +25,24 @@ use crate::access::AllowList;
 use crate::config::ResyncExt;
 use crate::health::{self, Health};
 use crate::ledger::{Ledger, Resync, ResyncCause};
+use crate::outlet::{Outlet, Unavailable};
 use crate::shared_lockout::SharedLockout;
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
 const MAX_ALERT_BYTES: usize = 1024;
 const BATCH_BYTES: usize = 512 << 10;
+/// How long a caller's snapshot may wait to be confirmed.
+const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub(crate) struct Service {
     pub resync_ext: ResyncExt,
     pub allowed: watch::Receiver<AllowList>,
+    /// The members of this host's cluster, if it is in one.
+    pub members: AllowList,
     pub store: Store,
+    pub outlet: Outlet,
     /// Changes with every commit.
     pub states: watch::Receiver<State>,
     pub soundness: Soundness,
@@ -64,6 +74,7 @@ impl Replication for Service {
         request: Request<Streaming<Progress>>,
     ) -> Result<Response<Replies<Batch>>, Status> {
         let name = self.authorize(&request)?;
+        self.outlet.ensure_open().map_err(|cause| Status::unavailable(cause.to_string()))?;
         Ok(self
             .stream(name, |service, name, outbox| service.feed(name, request.into_inner(), outbox)))
     }
@@ -81,7 +92,7 @@ impl Replication for Service {
         request: Request<ResyncRequest>,
     ) -> Result<Response<Replies<SnapshotPart>>, Status> {
         let name = self.authorize(&request)?;
-        if self.resync_ext == ResyncExt::Withheld {
+        if self.resync_ext == ResyncExt::Withheld && !self.members.contains(&name) {
             return Err(Status::unimplemented("this server runs with --no-resync-ext"));
         }
         // Passing short policies on as whole ones would hide their loss from the hosts below.
@@ -98,16 +109,28 @@ impl Replication for Service {
         request: Request<VerifyRequest>,
     ) -> Result<Response<Replies<VerifyPart>>, Status> {
         let name = self.authorize(&request)?;
-        Ok(self.stream(name, |service, _, outbox| {
-            verify::answer(service.store, service.tasks, request.into_inner(), outbox)
+        let request = request.into_inner();
+        let position = request.position.unwrap_or_default().into();
+        Ok(self.stream(name, |service, name, outbox| {
+            let tasks = service.tasks.clone();
+            verify::answer(move || service.snapshot_for(&name, position), tasks, request, outbox)
         }))
     }
 
     async fn locate(&self, request: Request<LocateRequest>) -> Result<Response<Location>, Status> {
         let name = self.authorize(&request)?;
-        locate::answer(&self.store, &self.ledger, name, request.into_inner())
-            .map(Response::new)
-            .map_err(|error| aborted(&self.soundness, &error))
+        let request = request.into_inner();
+        let service = self.clone();
+        let answer = tokio::task::spawn_blocking(move || {
+            let snapshot = if service.members.contains(&name) {
+                service.store.snapshot()?
+            } else {
+                service.outlet.view_for(request.position.unwrap_or_default().into())?.snapshot
+            };
+            locate::answer(&snapshot, &service.ledger, name, request)
+        });
+        let answer = answer.await.unwrap_or_else(|crash| Err(crash.into()));
+        answer.map(Response::new).map_err(|error| status_of(&self.soundness, &error))
     }
 
     async fn share_lockout(
@@ -150,7 +173,7 @@ impl Service {
         let soundness = self.soundness.clone();
         self.tasks.spawn(async move {
             let failure = tokio::select! {
-                outcome = work => outcome.err().map(|error| aborted(&soundness, &error)),
+                outcome = work => outcome.err().map(|error| status_of(&soundness, &error)),
                 _ = allowed.wait_for(|list| !list.contains(&name)) => Some(not_allowed(&name)),
                 () = outbox.closed() => None,
             };
@@ -172,14 +195,29 @@ impl Service {
         let position = request.position.unwrap_or_default().into();
         self.stream(name, move |service, name, outbox| async move {
             let _presence = service.health.presence(&name);
-            let cause =
-                snapshot::send(service.store, service.tasks, position, format, outbox).await?;
+            let source = service.clone();
+            let caller = name.clone();
+            let take = move || source.snapshot_for(&caller, position);
+            let cause = snapshot::send(take, service.tasks, position, format, outbox).await?;
             tracing::info!("sent {name} a full resync in the {format} format");
-            service.ledger.change_replica(&name, |replica| {
-                Resync::add_to(&mut replica.resyncs, &cause, format)
-            });
+            // A member takes its updates on another link, and would be missed on this one.
+            if !service.members.contains(&name) {
+                service.ledger.change_replica(&name, |replica| {
+                    Resync::add_to(&mut replica.resyncs, &cause, format)
+                });
+            }
             Ok(())
         })
+    }
+
+    /// The data that the caller `name`, which is at `position`, may have. It blocks.
+    fn snapshot_for(&self, name: &str, position: Position) -> Result<Snapshot> {
+        if self.members.contains(name) {
+            return Ok(self.store.snapshot()?);
+        }
+        // A member that is behind the caller must not take it back in time.
+        self.outlet.view_for(position)?;
+        self.outlet.whole_snapshot(SNAPSHOT_PATIENCE)
     }
 
     /// Sends the replica `name` every commit, and enters what it reports in the ledger.
@@ -230,9 +268,9 @@ impl Service {
     }
 
     async fn push(&self, name: &str, mut sent: Position, outbox: &Outbox<Batch>) -> Result<()> {
-        let mut states = self.states.clone();
+        let mut outlet = self.outlet.clone();
         loop {
-            states.mark_unchanged();
+            outlet.mark_seen();
             let reader = self.clone();
             let batch = tokio::task::spawn_blocking(move || reader.next_batch(sent)).await??;
             sent = batch
@@ -251,28 +289,24 @@ impl Service {
                 tracing::warn!("{name} needs a full resync: {reason}");
                 return Ok(());
             }
-            // The channel may lag behind the snapshot, and so announce a commit that was already sent.
-            let news = async {
-                while states.changed().await.is_ok() && states.borrow().history.head == sent {}
-            };
             if is_current {
-                let _ = tokio::time::timeout(HEARTBEAT, news).await;
+                let _ = tokio::time::timeout(HEARTBEAT, outlet.news_after(sent)).await;
             }
         }
     }
 
     fn next_batch(&self, after: Position) -> Result<Batch> {
-        let snapshot = self.store.snapshot()?;
-        let state = snapshot.state();
+        let view = self.outlet.view_for(after)?;
+        let state = view.snapshot.state();
         let mut batch = Batch {
-            head: Some(state.history.head.into()),
+            head: Some(view.head.into()),
             primary: state.role.primary().map(str::to_owned),
             stale_reason: self.health.staleness(self.ledger.read(|host| host.last_push)),
             chain: self.health.chain(),
             has_stock_history: self.ledger.read(|host| host.has_stock_history),
             ..Batch::default()
         };
-        match snapshot.updates_after(after, BATCH_BYTES)? {
+        match view.updates_after(after, BATCH_BYTES)? {
             Backlog::Updates(updates) => batch.updates = updates.iter().map(Into::into).collect(),
             Backlog::Resync(reason) => {
                 batch.resync_reason = Some(reason.to_string());
@@ -284,7 +318,10 @@ impl Service {
 }
 
 /// The remedy for this host's damage would be wrong on the replica, where the words are shown.
-fn aborted(soundness: &Soundness, error: &anyhow::Error) -> Status {
+fn status_of(soundness: &Soundness, error: &anyhow::Error) -> Status {
+    if let Some(cause) = error.downcast_ref::<Unavailable>() {
+        return Status::unavailable(cause.to_string());
+    }
     soundness.note(error);
     Status::aborted(match error.downcast_ref() {
         Some(kreplica_store::Error::Damaged(cause)) => {

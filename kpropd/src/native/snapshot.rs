@@ -7,8 +7,8 @@ use anyhow::{Context, Result, bail, ensure};
 use bytes::{Buf, Bytes};
 use kreplica_dump::{Format, Patterns, Position, Reader};
 use kreplica_iprop::Kind;
-use kreplica_store::Store;
 use kreplica_store::{Author, Backlog, Extent, Guard, LoadOptions, LoadReport, Order, Overwrite};
+use kreplica_store::{Snapshot, Store};
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
@@ -19,9 +19,10 @@ use crate::ledger::ResyncCause;
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
-/// Sends the store to a replica that is at `position`, and gives why it needed that.
+/// Sends the snapshot that `take` gives to a replica that is at `position`, and gives why it needed
+/// that. `take` may block.
 pub(super) async fn send(
-    store: Store,
+    take: impl FnOnce() -> Result<Snapshot> + Send + 'static,
     tasks: Tasks,
     position: Position,
     format: Format,
@@ -30,7 +31,7 @@ pub(super) async fn send(
     // The writing thread has a channel of its own, so that it ends when this future is dropped.
     let (parts, mut written) = mpsc::channel(1);
     let writing = tokio::task::spawn_blocking(move || {
-        let snapshot = store.snapshot()?;
+        let snapshot = take()?;
         let output = Outgoing { tasks: &tasks, parts, sum: Sum::default() };
         let (mut output, _) =
             snapshot.write_dump(output, format, &Patterns::default(), Order::Ascending)?;

@@ -43,23 +43,23 @@ pub(crate) struct Comparison {
     mends_bytes: usize,
 }
 
+/// The upstream's end. `take` gives the snapshot to compare with, and may block.
 pub(super) async fn answer(
-    store: Store,
+    take: impl FnOnce() -> Result<Snapshot> + Send + 'static,
     tasks: Tasks,
     request: VerifyRequest,
     outbox: Outbox<VerifyPart>,
 ) -> Result<()> {
-    tokio::task::spawn_blocking(move || send(&store, &tasks, &request, &outbox)).await?
+    tokio::task::spawn_blocking(move || send(&take()?, &tasks, &request, &outbox)).await?
 }
 
 fn send(
-    store: &Store,
+    snapshot: &Snapshot,
     tasks: &Tasks,
     request: &VerifyRequest,
     outbox: &Outbox<VerifyPart>,
 ) -> Result<()> {
     let send = |part| tasks.wait(PATIENCE, outbox.send(Ok(part)))?.ok().context("it has gone");
-    let snapshot = store.snapshot()?;
     let changed = snapshot.names_changed_after(request.position.unwrap_or_default().into())?;
     let changed = changed.context("the replica is too far behind; verify once it has caught up")?;
     let position = snapshot.state().history.head;
@@ -86,7 +86,7 @@ fn send(
     let mut part = VerifyPart::default();
     let mut bytes = 0;
     let mut count = 0;
-    for_each_except(&snapshot, &changed, |kind, name, body| {
+    for_each_except(snapshot, &changed, |kind, name, body| {
         if wanted.is_empty() {
             digests.add(kind, name, body);
         } else if wanted.contains(&bucket(name)) {
