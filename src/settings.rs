@@ -27,12 +27,7 @@ pub fn read(path: &Path, command: &Command) -> Result<Vec<OsString>> {
             })?;
             ensure!(!value.is_empty(), "{name} has no value");
             if matches!(option.get_action(), ArgAction::Append) {
-                arguments.extend(
-                    value
-                        .split(|c: char| c == ',' || c.is_whitespace())
-                        .filter(|item| !item.is_empty())
-                        .map(|item| format!("--{name}={item}").into()),
-                );
+                arguments.extend(items(value).map(|item| format!("--{name}={item}").into()));
                 return Ok(());
             }
             ensure!(!seen.contains(&name), "{name} is set twice");
@@ -49,4 +44,9 @@ pub fn read(path: &Path, command: &Command) -> Result<Vec<OsString>> {
     }
     ensure!(!arguments.is_empty(), "{} has no settings", path.display());
     Ok(arguments)
+}
+
+/// The items of a list, which commas or spaces separate.
+pub fn items(list: &str) -> impl Iterator<Item = &str> {
+    list.split(|c: char| c == ',' || c.is_whitespace()).filter(|item| !item.is_empty())
 }

@@ -65,18 +65,20 @@ pub struct EtcdSettings {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[allow(clippy::large_enum_variant, reason = "a daemon has only one")]
 pub enum Upstream {
-    /// Another kreplica daemon.
-    Native(NativeUpstream),
+    /// Whichever of these kreplica daemons answers. They all have the same history.
+    Native(Vec<NativeUpstream>),
     /// A host that speaks MIT's protocols.
     Mit(MitUpstream),
 }
 
 impl Upstream {
     /// The upstream as messages name it.
-    pub(crate) fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> String {
         match self {
-            Self::Native(upstream) => &upstream.address,
-            Self::Mit(settings) => settings.primary_name(),
+            Self::Native(hosts) => {
+                hosts.iter().map(|host| host.address.as_str()).collect::<Vec<_>>().join(" or ")
+            }
+            Self::Mit(settings) => settings.primary_name().into(),
         }
     }
 }

@@ -15,7 +15,7 @@ pub use crate::control::Repair;
 use crate::control::{self, Request};
 use crate::health::Health;
 use crate::ledger::{Ledger, Verification};
-use crate::native::{self, Comparison, Dialer};
+use crate::native::{self, Comparison, Upstreams};
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
@@ -43,7 +43,7 @@ pub fn request(database_name: &Path, repair: Repair) -> Result<Report> {
 /// Compares a replica with its native upstream.
 #[derive(Clone)]
 pub(crate) struct Verifier {
-    pub dialer: Dialer,
+    pub upstreams: Upstreams,
     pub store: Store,
     pub soundness: Soundness,
     pub ledger: Ledger,
@@ -56,7 +56,7 @@ impl Verifier {
     /// Compares, and with `repair` mends and compares again until nothing differs. It blocks.
     pub fn run(&self, repair: Repair) -> Result<Report> {
         let _turn = self.one_at_a_time.lock();
-        let upstream = &self.dialer.label;
+        let upstream = &self.upstreams.in_use().label;
         let mut found = self.compare()?;
         let differing = found.differing;
         let differences = std::mem::take(&mut found.differences);
@@ -125,9 +125,10 @@ impl Verifier {
     }
 
     fn compare(&self) -> Result<Comparison> {
-        let found = native::compare(&self.store, &self.dialer, &self.tasks)
+        let dialer = self.upstreams.in_use();
+        let found = native::compare(&self.store, dialer, &self.tasks)
             .inspect_err(|error| self.soundness.note(error))
-            .with_context(|| format!("cannot compare with {}", self.dialer.label))?;
+            .with_context(|| format!("cannot compare with {}", dialer.label))?;
         self.tasks.ensure_running()?;
         let verification = Verification {
             time: Timestamp::now().0,

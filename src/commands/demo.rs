@@ -112,10 +112,10 @@ impl<'a> Realm<'a> {
         realm.primary.config.listen = Some(Listen { address: "127.0.0.1:0".into(), allow });
         let address = realm.primary.start()?.context("the primary does not listen")?.to_string();
         for replica in &mut realm.replicas {
-            replica.config.upstream = Some(Upstream::Native(NativeUpstream {
+            replica.config.upstream = Some(Upstream::Native(vec![NativeUpstream {
                 address: address.clone(),
                 name: Some(HOSTS[0].into()),
-            }));
+            }]));
             replica.start()?;
         }
         let took = realm.converge([1, 1])?;

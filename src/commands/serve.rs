@@ -26,6 +26,8 @@ use crate::settings;
   kreplica serve --tls tls/kdc1.example.com --listen 0.0.0.0:7540 --allow kdc2.example.com
   # Run a replica
   kreplica serve --tls tls/kdc2.example.com --follow kdc1.example.com:7540
+  # Run a replica that follows whichever of two hosts answers
+  kreplica serve --tls tls/kdc4.example.com --follow kdc1.example.com:7540,kdc2.example.com:7540
   # Only back this host's store up
   kreplica serve --backup /var/backups/kreplica --backup-recipient age1...")]
 pub struct Serve {
@@ -35,11 +37,13 @@ pub struct Serve {
     /// of this command. An option on the command line overrides the file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Be a replica, and take changes from the kreplica daemon at this address
-    #[arg(long, value_name = "HOST:PORT")]
+    /// Be a replica, and take changes from the kreplica daemon at this address. Of several
+    /// addresses, such as a cluster's members, whichever answers is followed
+    #[arg(long, value_name = "HOST:PORT,...")]
     follow: Option<String>,
-    /// The name in the certificate of the host that --follow names [default: the HOST of --follow]
-    #[arg(long, value_name = "NAME", requires = "follow")]
+    /// The name in the certificate of each host that --follow names, in the same order [default:
+    /// each HOST of --follow]
+    #[arg(long, value_name = "NAME,...", requires = "follow")]
     upstream_name: Option<String>,
     /// How often a replica compares its data with the host that it follows, or 0 for never. The
     /// store is checked for damage as often, and at least every hour
@@ -125,9 +129,9 @@ impl Serve {
     }
 
     fn config(self) -> Result<Config> {
-        let upstream = self
-            .follow
-            .map(|address| Upstream::Native(NativeUpstream { address, name: self.upstream_name }));
+        let upstream =
+            self.follow.map(|addresses| upstream(&addresses, self.upstream_name.as_deref()));
+        let upstream = upstream.transpose()?;
         let verify_every =
             Some(Duration::from_secs(self.verify_every.0.into())).filter(|time| !time.is_zero());
         let cluster = self.cluster.settings()?;
@@ -173,6 +177,26 @@ impl Downstream {
             resync_ext: if self.no_resync_ext { ResyncExt::Withheld } else { ResyncExt::Offered },
         })
     }
+}
+
+/// Each list is one option, so that a list on the command line replaces the file's.
+fn upstream(addresses: &str, names: Option<&str>) -> Result<Upstream> {
+    let addresses: Vec<_> = settings::items(addresses).collect();
+    ensure!(!addresses.is_empty(), "--follow names no host; give HOST:PORT");
+    let names: Vec<_> = match names {
+        Some(names) => settings::items(names).map(|name| Some(name.into())).collect(),
+        None => vec![None; addresses.len()],
+    };
+    ensure!(
+        names.len() == addresses.len(),
+        "--upstream-name needs one name for each address of --follow, in the same order, but has \
+         {} for {}",
+        names.len(),
+        addresses.len()
+    );
+    let hosts = addresses.into_iter().zip(names);
+    let hosts = hosts.map(|(address, name)| NativeUpstream { address: address.into(), name });
+    Ok(Upstream::Native(hosts.collect()))
 }
 
 /// Zero could be meant as "for ever", and would remove most of a backup.

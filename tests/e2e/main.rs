@@ -17,6 +17,7 @@ mod doctor;
 mod failover;
 mod faults;
 mod file_advice;
+mod follow_list;
 mod healing;
 mod health;
 mod help;

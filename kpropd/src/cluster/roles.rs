@@ -146,7 +146,7 @@ impl Roles {
         tasks.spawn(native::exchange_lockout(shared_lockout, dialer.clone(), health.clone()));
         let one_at_a_time = Default::default();
         let verifier = Verifier {
-            dialer,
+            upstreams: dialer.into(),
             store,
             soundness,
             ledger,

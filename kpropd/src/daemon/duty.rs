@@ -54,7 +54,7 @@ mod tests {
     use crate::config::NativeUpstream;
 
     fn upstream(host: &str) -> Upstream {
-        Upstream::Native(NativeUpstream { address: format!("{host}:7540"), name: None })
+        Upstream::Native(vec![NativeUpstream { address: format!("{host}:7540"), name: None }])
     }
 
     fn follow(host: &str) -> Duty {

@@ -13,6 +13,7 @@ use crate::access::gate;
 use crate::backup::Backup;
 use crate::cluster::Cluster;
 use crate::config::Config;
+use crate::confirmed::Confirmed;
 use crate::folder::Folder;
 use crate::ledger::Ledger;
 use crate::outlet::Outlet;
@@ -158,10 +159,15 @@ fn watch_store(resources: &Resources) {
 fn keep_up(resources: &Resources, monitor: monitoring::Monitor) {
     let store = resources.store.clone();
     let ledger = resources.ledger.clone();
+    let health = resources.health.clone();
+    let confirmed = resources.channels.confirmed.subscribe();
     let alerts = resources.channels.alerts.clone();
     let tasks = resources.tasks.clone();
     resources.tasks.spawn_blocking(move || {
         while !tasks.is_stopping() {
+            if *confirmed.borrow() != Confirmed::All {
+                native::forget_the_departed(&ledger, &health);
+            }
             alerts.send_replace(monitor.alerts());
             save(&store, &ledger);
             tasks.pause(UPKEEP_EVERY);

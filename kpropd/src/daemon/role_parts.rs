@@ -23,7 +23,7 @@ pub(super) async fn start(resources: &Resources, duty: &Duty, tasks: &Tasks) -> 
     }
     match duty {
         Duty::Lead => lead(resources, tasks)?,
-        Duty::Follow(Upstream::Native(upstream)) => follow_native(resources, upstream, tasks)?,
+        Duty::Follow(Upstream::Native(hosts)) => follow_native(resources, hosts, tasks)?,
         Duty::Follow(Upstream::Mit(settings)) => follow_stock(resources, settings, tasks).await?,
         Duty::AwaitUpstream => {}
         Duty::Member => resources.cluster.as_ref().context("there is no cluster")?.start()?,
@@ -44,8 +44,8 @@ fn announce(resources: &Resources, duty: &Duty) {
     channels.upstream.send_replace(duty.upstream().cloned());
     match duty {
         Duty::Lead | Duty::Member => health.begin_role(None),
-        Duty::Follow(Upstream::Native(upstream)) => {
-            health.begin_role(Some((upstream.address.clone(), Feeding::Native)));
+        Duty::Follow(upstream @ Upstream::Native(_)) => {
+            health.begin_role(Some((upstream.name(), Feeding::Native)));
         }
         Duty::Follow(Upstream::Mit(settings)) => {
             health.begin_role(Some((settings.primary_name().into(), mit::feeding(settings))));
@@ -77,14 +77,15 @@ fn lead(resources: &Resources, tasks: &Tasks) -> Result<()> {
     Ok(())
 }
 
-fn follow_native(resources: &Resources, upstream: &NativeUpstream, tasks: &Tasks) -> Result<()> {
+fn follow_native(resources: &Resources, hosts: &[NativeUpstream], tasks: &Tasks) -> Result<()> {
     let Resources { store, soundness, ledger, health, channels, .. } = resources;
-    let dialer = native::Dialer::new(&resources.access.credentials, upstream)?;
-    store.follow(&dialer.label)?;
+    let role = store.state()?.role;
+    let upstreams = native::Upstreams::new(&resources.access.credentials, hosts, role.upstream())?;
+    store.follow(&upstreams.in_use().label)?;
     ledger.change(ThisHost::become_native_replica);
 
     let verifier = Verifier {
-        dialer: dialer.clone(),
+        upstreams: upstreams.clone(),
         store: store.clone(),
         soundness: soundness.clone(),
         ledger: ledger.clone(),
@@ -96,11 +97,12 @@ fn follow_native(resources: &Resources, upstream: &NativeUpstream, tasks: &Tasks
     tasks.spawn(verifier.run_regularly(channels.verify_every.subscribe()));
     tasks.spawn(native::exchange_lockout(
         resources.shared_lockout.clone(),
-        dialer.clone(),
+        upstreams.clone(),
         health.clone(),
     ));
+    tasks.spawn(native::announce_moves(upstreams.clone()));
     let follower = native::Follower {
-        dialer,
+        upstreams,
         store: store.clone(),
         soundness: soundness.clone(),
         ledger: ledger.clone(),

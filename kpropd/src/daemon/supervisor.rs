@@ -180,9 +180,9 @@ impl Supervisor {
     }
 
     fn adopt_upstream(&mut self, upstream: Option<Upstream>) -> Result<()> {
-        if let Some(Upstream::Native(upstream)) = &upstream {
+        if let Some(Upstream::Native(hosts)) = &upstream {
             // A fault must show now, while the old upstream is still followed.
-            native::Dialer::new(&self.resources.access.credentials, upstream)?;
+            native::Upstreams::new(&self.resources.access.credentials, hosts, None)?;
         }
         if self.role() == Some(Role::Primary) && upstream.is_some() {
             tracing::warn!("this store is the primary, so `follow` is ignored until it is demoted");

@@ -128,6 +128,21 @@ pub struct Verification {
 pub(crate) struct LastUpstream {
     pub address: String,
     pub name: String,
+    /// The other hosts of the list that it was in.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub others: Vec<LastUpstream>,
+}
+
+impl LastUpstream {
+    /// This host, and the others of its list.
+    pub fn hosts(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(&self.others)
+    }
+
+    /// All the hosts of a list count as one upstream, and so do two lists that share a host.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.hosts().any(|host| other.hosts().any(|it| it.name == host.name))
+    }
 }
 
 /// A replica of this primary that has said that it was promoted.

@@ -123,6 +123,13 @@ impl Ledger {
         self.entries.lock().replicas.clear();
     }
 
+    /// Forgets the replicas that `is_gone` picks, and gives their names.
+    pub fn forget_replicas_if(&self, is_gone: impl Fn(&str, &Replica) -> bool) -> Vec<String> {
+        let replicas = &mut self.entries.lock().replicas;
+        let gone = replicas.extract_if(.., |name, replica| is_gone(name, replica));
+        gone.map(|(name, _)| name).collect()
+    }
+
     /// Writes what has changed since the last save. A failure is only logged.
     pub fn save(&self) {
         let Err(error) = self.write_changes() else { return };

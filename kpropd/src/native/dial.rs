@@ -28,6 +28,10 @@ const WINDOW_BYTES: u32 = 4 << 20;
 /// How long each address has to accept the connection, and then to finish the handshakes.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+/// Replaces both of those where another host could be tried. It also limits the wait for a ping.
+const SHORT_PATIENCE: Duration = Duration::from_secs(3);
+/// How long such a connection may be quiet before it is pinged.
+const PING_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(crate) struct Dialer {
@@ -35,6 +39,7 @@ pub(crate) struct Dialer {
     host: String,
     port: u16,
     name: ServerName<'static>,
+    is_impatient: bool,
     /// The upstream as messages name it.
     pub label: String,
 }
@@ -55,14 +60,21 @@ impl Dialer {
             host: host.into(),
             port,
             name: ServerName::try_from(name)?,
+            is_impatient: false,
             label,
         })
+    }
+
+    /// Makes it give up within seconds on a host that is frozen or cut off.
+    pub(super) fn impatient(self) -> Self {
+        Self { is_impatient: true, ..self }
     }
 
     pub(super) fn upstream(&self) -> LastUpstream {
         let host = host::canonical(&self.host).unwrap_or_else(|_| self.host.clone());
         let host = if host.contains(':') { format!("[{host}]") } else { host };
-        LastUpstream { address: format!("{host}:{}", self.port), name: self.name.to_str().into() }
+        let address = format!("{host}:{}", self.port);
+        LastUpstream { address, name: self.name.to_str().into(), others: Vec::new() }
     }
 
     /// As [`Self::connect`], on a worker thread.
@@ -93,10 +105,11 @@ impl Dialer {
 
     async fn connect_to(&self, address: SocketAddr) -> Result<Channel> {
         let silence = |time: Duration| format!("the peer was silent for {} s", time.as_secs());
-        let socket = timeout(CONNECT_PATIENCE, TcpStream::connect(address)).await;
-        let socket = socket.ok().with_context(|| silence(CONNECT_PATIENCE))??;
-        let client = timeout(HANDSHAKE_PATIENCE, self.shake_hands(socket)).await;
-        client.ok().with_context(|| silence(HANDSHAKE_PATIENCE))?
+        let limit = |usual| if self.is_impatient { SHORT_PATIENCE } else { usual };
+        let socket = timeout(limit(CONNECT_PATIENCE), TcpStream::connect(address)).await;
+        let socket = socket.ok().with_context(|| silence(limit(CONNECT_PATIENCE)))??;
+        let client = timeout(limit(HANDSHAKE_PATIENCE), self.shake_hands(socket)).await;
+        client.ok().with_context(|| silence(limit(HANDSHAKE_PATIENCE)))?
     }
 
     async fn shake_hands(&self, socket: TcpStream) -> Result<Channel> {
@@ -119,7 +132,12 @@ impl Dialer {
                 stream.take().map(TokioIo::new).ok_or(io::Error::from(io::ErrorKind::NotConnected)),
             )
         });
-        let channel = Endpoint::from_static("http://kreplica")
+        let mut endpoint = Endpoint::from_static("http://kreplica");
+        if self.is_impatient {
+            endpoint =
+                endpoint.http2_keep_alive_interval(PING_AFTER).keep_alive_timeout(SHORT_PATIENCE);
+        }
+        let channel = endpoint
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(2 * WINDOW_BYTES)
             .max_frame_size(1 << 20)

@@ -1,19 +1,21 @@
 //! Follows a native upstream, by doing what [`Following`] decides. It runs on one thread, because
 //! a transaction must.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use kreplica_dump::Position;
-use kreplica_iprop::Update;
+use kreplica_iprop::{ResyncReason, Update};
 use kreplica_store::{Author, Store, Transaction};
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_stream::wrappers::WatchStream;
 use tonic::{Code, Streaming};
 
-use super::dial::{Client, Dialer};
+use super::dial::Client;
 use super::following::{Action, Call, Condition, Event, Following};
+use super::upstreams::Upstreams;
 use super::wire::proto::{Batch, Progress, ResyncRequest};
 use super::wire::{PATIENCE, call_failed, printable};
 use super::{locate, snapshot};
@@ -26,9 +28,11 @@ use crate::tasks::Tasks;
 const HIGHEST_IPROPX_VERSION: u32 = 1;
 const MAX_BATCHES_JOINED: usize = 32;
 const JOIN_PATIENCE: Duration = Duration::from_millis(20);
+/// Within this time, a relay that is cut off from its own upstream says that its data may be stale.
+const RELAY_KNOWS_AFTER: Duration = Duration::from_secs(35);
 
 pub(crate) struct Follower {
-    pub dialer: Dialer,
+    pub upstreams: Upstreams,
     pub store: Store,
     pub soundness: Soundness,
     pub ledger: Ledger,
@@ -36,6 +40,17 @@ pub(crate) struct Follower {
     /// What is reported upstream: this host's lasting problems, and those of its replicas.
     pub alerts: watch::Receiver<Vec<String>>,
     pub tasks: Tasks,
+}
+
+/// The search through the list for a host that feeds this one.
+#[derive(Default)]
+struct Search {
+    /// The index of the host that is being tried, or followed.
+    turn: usize,
+    /// The last failure of each host, since one last fed this one.
+    failures: BTreeMap<usize, String>,
+    /// Since when relays have said that this host is ahead of them.
+    ahead_since: Option<Instant>,
 }
 
 struct Connection<'s> {
@@ -58,17 +73,18 @@ struct Updates<'s> {
 impl Follower {
     /// Keeps the store, which is a replica, up to date until its tasks are stopped.
     pub fn run(&self) {
-        let (mut following, mut action) = Following::begin();
+        let (mut following, mut action) = Following::begin(self.upstreams.all().len());
+        let mut search = Search { turn: self.upstreams.index_in_use(), ..Search::default() };
         let mut connection = None;
         while !self.tasks.is_stopping() {
-            action = match self.perform(action, &mut connection) {
+            action = match self.perform(action, &mut search, &mut connection) {
                 Ok(event) => following.next(event),
                 Err(_) if self.tasks.is_stopping() => return,
                 Err(error) => {
                     let next = following.next(Event::Failed);
                     if let Action::Connect(wait) = next {
                         self.soundness.note(&error);
-                        self.health.upstream_failed(&self.dialer.label, &error, wait);
+                        self.move_on(&mut search, &error, wait);
                     }
                     next
                 }
@@ -76,30 +92,47 @@ impl Follower {
         }
     }
 
+    /// Reports a failure, and gives the turn to the next host.
+    fn move_on(&self, search: &mut Search, error: &anyhow::Error, wait: Duration) {
+        let hosts = self.upstreams.all();
+        if let [only] = hosts {
+            return self.health.upstream_failed(&only.label, error, wait);
+        }
+        search.failures.insert(search.turn, format!("at {}, {error:#}", hosts[search.turn].label));
+        search.turn = (search.turn + 1) % hosts.len();
+        let failures: Vec<_> = search.failures.values().map(String::as_str).collect();
+        self.health.upstream_failed("its upstream", &anyhow!(failures.join("; ")), wait);
+    }
+
     fn perform<'s>(
         &'s self,
         action: Action,
+        search: &mut Search,
         connection: &mut Option<Connection<'s>>,
     ) -> Result<Event> {
         match (action, connection) {
             (Action::Connect(wait), connection) => {
                 *connection = None;
                 self.tasks.pause(wait);
-                let client = self.dialer.connect_blocking(&self.tasks)?;
+                let client = self.upstreams.all()[search.turn].connect_blocking(&self.tasks)?;
                 *connection = Some(Connection { client, updates: None });
                 self.condition().map(Event::Connected)
             }
             (Action::TakeUpdates, Some(Connection { client, updates })) => match updates {
-                Some(updates) => self.take_batch(updates),
-                None => self.take_batch(updates.insert(self.ask_for_updates(client)?)),
+                Some(updates) => self.take_batch(search, updates),
+                None => self.take_batch(search, updates.insert(self.ask_for_updates(client)?)),
             },
             (Action::Resync(cause, call), Some(connection)) => {
                 connection.updates = None;
+                self.upstreams.settle_on(search.turn);
                 self.resync(&mut connection.client, &cause, call)
             }
             (Action::ReportOutrun(cause), _) => Err(anyhow!(
                 "the upstream's log moved past the snapshot ({cause}); raise its log limit"
             )),
+            (Action::TryOthersFirst(cause), _) => {
+                Err(anyhow!("it calls for a full resync ({cause}), so the others are tried first"))
+            }
             (Action::TakeUpdates | Action::Resync(..), None) => Err(anyhow!("it is not connected")),
         }
     }
@@ -126,7 +159,7 @@ impl Follower {
         Ok(Updates { batches, progress, start: Some(start), reached: start, open: None })
     }
 
-    fn take_batch<'s>(&'s self, updates: &mut Updates<'s>) -> Result<Event> {
+    fn take_batch<'s>(&'s self, search: &mut Search, updates: &mut Updates<'s>) -> Result<Event> {
         let arrival = self.tasks.wait(PATIENCE, async {
             tokio::select! {
                 biased;
@@ -135,13 +168,22 @@ impl Follower {
             }
         })?;
         let Some(batch) = arrival.transpose()? else { return Ok(Event::DamageFound) };
-        let label = &self.dialer.label;
+        let label = &self.upstreams.all()[search.turn].label;
+        let has_choice = self.upstreams.all().len() > 1;
+        let resync = batch.resync_reason.as_deref().map(printable);
+        let resync = resync.map(|words| ResyncCause::from_upstream(&batch.resync_code, words));
+        if has_choice && resync == Some(ResyncCause::Log(ResyncReason::TooNew)) {
+            search.ensure_not_merely_behind(&batch)?;
+        }
+        if has_choice && resync.is_none() && updates.start.is_some() {
+            self.tasks.ensure_running()?;
+            self.store.follow(label)?;
+        }
         if updates.open.is_none() {
             let primary = batch.primary.as_deref().map_or(label.clone(), printable);
             self.store.name_primary(&primary)?;
         }
-        if let Some(words) = &batch.resync_reason {
-            let cause = ResyncCause::from_upstream(&batch.resync_code, printable(words));
+        if let Some(cause) = resync {
             return Ok(Event::UpstreamAskedForResync(cause));
         }
         self.apply(updates, batch.updates)?;
@@ -149,16 +191,22 @@ impl Follower {
         let head = Position::from(batch.head.context("the upstream sent no position")?);
         let stale_relay = batch.stale_reason.as_deref().map(printable);
         self.health.upstream_named(&batch.chain);
-        self.health.upstream_announced(head.serial, updates.reached.serial, stale_relay);
+        self.health.upstream_announced(head.serial, updates.reached.serial, stale_relay.clone());
         self.ledger.note_contact();
         self.ledger.change(|host| host.has_stock_history = batch.has_stock_history);
         // Progress is sent after an empty batch too, so that the upstream hears from an idle replica.
         updates.progress.send_replace(self.progress(updates.reached));
         if let Some(start) = updates.start.take() {
             tracing::info!("following {label} from {start}");
-            self.ledger.change(|host| host.last_upstream = Some(self.dialer.upstream()));
+            *search = Search { turn: search.turn, ..Search::default() };
+            self.upstreams.settle_on(search.turn);
+            self.ledger.change(|host| host.last_upstream = Some(self.upstreams.as_last_upstream()));
             let ledger = self.ledger.clone();
             self.tasks.spawn_blocking(move || ledger.save());
+        }
+        // What a stale relay has is still taken, in case no other host has more.
+        if let Some(cause) = stale_relay.filter(|_| has_choice && updates.reached == head) {
+            bail!("its data may be stale: {cause}");
         }
         Ok(if updates.open.is_some() { Event::PartlyApplied } else { Event::Committed })
     }
@@ -224,7 +272,23 @@ impl Follower {
             return Ok(None);
         }
         let mut upstream = locate::Asker { client, tasks: &self.tasks };
-        upstream.save_if_ahead(&self.store, &self.ledger.this_host(), &self.dialer.upstream())
+        upstream.save_if_ahead(
+            &self.store,
+            &self.ledger.this_host(),
+            &self.upstreams.as_last_upstream(),
+        )
+    }
+}
+
+impl Search {
+    /// Judges a batch which says that this host is ahead. Another host of the list may have given it
+    /// changes that a relay has yet to get, and a resync would undo them.
+    fn ensure_not_merely_behind(&mut self, batch: &Batch) -> Result<()> {
+        let is_relay = batch.primary.is_some();
+        let waited = self.ahead_since.get_or_insert_with(Instant::now).elapsed();
+        let has_caught_up = waited > RELAY_KNOWS_AFTER && batch.stale_reason.is_none();
+        ensure!(!is_relay || has_caught_up, "it is a relay that is behind this host");
+        Ok(())
     }
 }
 

@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
-use kreplica_iprop::Backoff;
+use kreplica_iprop::{Backoff, ResyncReason};
 
 use crate::ledger::ResyncCause;
+
+/// The pause before the next host of a list is tried.
+const MOVE_PAUSE: Duration = Duration::from_millis(50);
 
 /// What came of the last action.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,13 +36,16 @@ pub(super) enum Condition {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Action {
-    /// Drop the connection, if there is one, and connect after this long.
+    /// Drop the connection, if there is one, and connect after this long. After a failure, it is
+    /// the turn of the next host in the list.
     Connect(Duration),
     /// Apply the next batch, asking for updates from the store's position if that is not yet done.
     TakeUpdates,
     Resync(ResyncCause, Call),
     /// Report that the upstream's log moves on faster than a resync arrives, which is a failure.
     ReportOutrun(ResyncCause),
+    /// Report a failure in place of a resync, because another host's log may spare it.
+    TryOthersFirst(ResyncCause),
 }
 
 /// Which call asks for a full resync.
@@ -61,12 +67,20 @@ enum Phase {
 pub(super) struct Following {
     phase: Phase,
     backoff: Backoff,
+    /// How many hosts there are to follow.
+    hosts: usize,
+    /// How many attempts have failed since the last commit.
+    failures: usize,
+    /// What `failures` was when a host first asked for the resync that is still to come.
+    resync_asked_at: Option<usize>,
 }
 
 impl Following {
-    pub fn begin() -> (Self, Action) {
+    pub fn begin(hosts: usize) -> (Self, Action) {
         let backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
-        (Self { phase: Phase::Connecting, backoff }, Action::Connect(Duration::ZERO))
+        let following =
+            Self { phase: Phase::Connecting, backoff, hosts, failures: 0, resync_asked_at: None };
+        (following, Action::Connect(Duration::ZERO))
     }
 
     pub fn next(&mut self, event: Event) -> Action {
@@ -80,6 +94,8 @@ impl Following {
             }
             (Event::Committed, _) => {
                 self.backoff.succeeded();
+                self.failures = 0;
+                self.resync_asked_at = None;
                 Action::TakeUpdates
             }
             // A fault in the middle of a large commit comes again on each attempt, so the first
@@ -88,8 +104,17 @@ impl Following {
             (Event::UpstreamAskedForResync(cause), Phase::JustResynced) => {
                 Action::ReportOutrun(cause)
             }
-            (Event::UpstreamAskedForResync(cause), _) => self.resync(cause, Call::Extended),
+            (Event::UpstreamAskedForResync(cause), _) => {
+                let others_tried =
+                    self.failures - *self.resync_asked_at.get_or_insert(self.failures);
+                if others_tried + 1 < self.hosts && cause != ResyncCause::Log(ResyncReason::Empty) {
+                    Action::TryOthersFirst(cause)
+                } else {
+                    self.resync(cause, Call::Extended)
+                }
+            }
             (Event::Resynced, _) => {
+                self.resync_asked_at = None;
                 self.phase = Phase::JustResynced;
                 Action::TakeUpdates
             }
@@ -102,7 +127,9 @@ impl Following {
             }
             (Event::Failed | Event::ExtendedResyncAbsent, _) => {
                 self.phase = Phase::Connecting;
-                Action::Connect(self.backoff.failed())
+                self.failures += 1;
+                let has_tried_all = self.failures.is_multiple_of(self.hosts);
+                Action::Connect(if has_tried_all { self.backoff.failed() } else { MOVE_PAUSE })
             }
         }
     }
@@ -115,8 +142,6 @@ impl Following {
 
 #[cfg(test)]
 mod tests {
-    use kreplica_iprop::ResyncReason;
-
     use super::*;
 
     const TOO_OLD: ResyncCause = ResyncCause::Log(ResyncReason::TooOld);
@@ -125,7 +150,11 @@ mod tests {
 
     /// The action that follows these events.
     fn after(events: &[Event]) -> Action {
-        let (mut following, first) = Following::begin();
+        after_with_hosts(1, events)
+    }
+
+    fn after_with_hosts(hosts: usize, events: &[Event]) -> Action {
+        let (mut following, first) = Following::begin(hosts);
         events.iter().fold(first, |_, event| following.next(event.clone()))
     }
 
@@ -166,6 +195,27 @@ mod tests {
         let expected = Action::Resync(ResyncCause::Damaged, Call::Extended);
         assert_eq!(after(&[Event::Connected(Condition::Damaged)]), expected);
         assert_eq!(after(&[CONNECTED, ASKED, Event::Resynced, Event::DamageFound]), expected);
+    }
+
+    #[test]
+    fn a_list_is_tried_to_its_end_before_each_longer_wait() {
+        let waits = [1, 2, 3, 4, 6].map(|count| after_with_hosts(3, &vec![Event::Failed; count]));
+        assert_eq!(waits, [50, 50, 100, 50, 200].map(connect_after));
+    }
+
+    #[test]
+    fn every_host_of_a_list_is_tried_before_a_resync_unless_the_replica_is_new() {
+        use Event::{Committed, Failed};
+        let put_off = Action::TryOthersFirst(TOO_OLD);
+        assert_eq!(after_with_hosts(3, &[Failed, Failed, CONNECTED, ASKED]), put_off);
+        assert_eq!(after_with_hosts(3, &[CONNECTED, ASKED, Failed, CONNECTED, ASKED]), put_off);
+        let all_tried = after_with_hosts(3, &[CONNECTED, ASKED, Failed, Failed, CONNECTED, ASKED]);
+        assert_eq!(all_tried, Action::Resync(TOO_OLD, Call::Extended));
+        let spared = [CONNECTED, ASKED, Failed, CONNECTED, Committed, Failed, CONNECTED, ASKED];
+        assert_eq!(after_with_hosts(2, &spared), put_off);
+        let new = ResyncCause::Log(ResyncReason::Empty);
+        let asked = Event::UpstreamAskedForResync(new.clone());
+        assert_eq!(after_with_hosts(3, &[CONNECTED, asked]), Action::Resync(new, Call::Extended));
     }
 
     #[test]

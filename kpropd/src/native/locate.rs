@@ -65,7 +65,7 @@ impl Asker<'_> {
         let past = match &this_host.last_upstream {
             _ if failover::was_demoted_without_fork(store, &snapshot) => Past::DemotedWithoutFork,
             None => Past::NeverFollowed,
-            Some(last) if last.name == upstream.name => Past::SameUpstream,
+            Some(last) if last.is_same_as(upstream) => Past::SameUpstream,
             Some(_) => Past::OtherUpstream,
         };
         let (mut divergence, mut step) =

@@ -1,8 +1,9 @@
 //! The native link: gRPC over mutual TLS, as `proto/replication.proto` describes it.
 //!
 //! The upstream's end is `listener` and `service`. The replica's end is `follower`, which does what
-//! `following` decides. The other files each hold both ends of one call.
+//! `following` decides, with one of its `upstreams`. The other files each hold both ends of one call.
 
+mod departure;
 mod dial;
 mod follower;
 mod following;
@@ -12,9 +13,11 @@ mod old_primary;
 mod service;
 mod shared_lockout;
 mod snapshot;
+mod upstreams;
 mod verify;
 mod wire;
 
+pub(crate) use departure::{announce_moves, forget_the_departed};
 pub(crate) use dial::{Client, Dialer, client};
 pub(crate) use follower::Follower;
 pub(crate) use listener::serve;
@@ -23,5 +26,6 @@ pub(crate) use old_primary::OldPrimarySearch;
 pub(crate) use service::{Peer, Service};
 pub(crate) use shared_lockout::follow as exchange_lockout;
 pub(crate) use snapshot::{ask as ask_for_snapshot, receive as receive_snapshot};
+pub(crate) use upstreams::Upstreams;
 pub(crate) use verify::{Comparison, compare};
 pub(crate) use wire::{call_failed, printable};

@@ -46,21 +46,33 @@ impl OldPrimarySearch {
             if Timestamp::now().0.saturating_sub(this_host.last_contact) > SEARCH_SECONDS {
                 break;
             }
-            let is_running = match self.is_primary(&former) {
-                Ok(true) => true,
-                Ok(false) => break,
-                // It is away, and may still come back as a primary.
-                Err(_) => false,
+            let running = match self.find_primary(&former) {
+                Ok(Some(name)) => Some(name),
+                Ok(None) => break,
+                // A host is away, and may still come back as a primary.
+                Err(_) => None,
             };
-            if is_running && !was_running {
-                let name = &former.name;
+            if let Some(name) = running.as_ref().filter(|_| !was_running) {
                 tracing::error!("the old primary {name} is running, and takes changes of its own");
             }
-            was_running = is_running;
-            self.health.old_primary_answers(is_running.then_some(former.name));
+            was_running = running.is_some();
+            self.health.old_primary_answers(running);
         }
         self.health.old_primary_answers(None);
         self.ledger.change(|host| host.last_upstream = None);
+    }
+
+    /// Which host of the former upstream's list is a primary. `None` only if each says that it is not.
+    fn find_primary(&self, former: &LastUpstream) -> Result<Option<String>> {
+        let mut outcome = Ok(None);
+        for host in former.hosts() {
+            match self.is_primary(host) {
+                Ok(true) => return Ok(Some(host.name.clone())),
+                Ok(false) => {}
+                Err(error) => outcome = Err(error),
+            }
+        }
+        outcome
     }
 
     fn is_primary(&self, former: &LastUpstream) -> Result<bool> {

@@ -18,9 +18,9 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::wire::proto::replication_server::Replication;
 use super::wire::proto::{Batch, LocateRequest, Location, LockoutReport, LockoutState, Progress};
-use super::wire::proto::{ResyncRequest, SnapshotPart, VerifyPart, VerifyRequest};
+use super::wire::proto::{Departure, ResyncRequest, SnapshotPart, VerifyPart, VerifyRequest};
 use super::wire::{HEARTBEAT, Outbox, call_failed};
-use super::{locate, shared_lockout, snapshot, verify};
+use super::{departure, locate, shared_lockout, snapshot, verify};
 use crate::access::AllowList;
 use crate::config::ResyncExt;
 use crate::health::{self, Health};
@@ -133,6 +133,13 @@ impl Replication for Service {
         answer.map(Response::new).map_err(|error| status_of(&self.soundness, &error))
     }
 
+    async fn depart(&self, request: Request<Departure>) -> Result<Response<Departure>, Status> {
+        let name = self.authorize(&request)?;
+        departure::answer(&self.ledger, &self.health, &name)
+            .map(|()| Response::new(Departure {}))
+            .map_err(|error| status_of(&self.soundness, &error))
+    }
+
     async fn share_lockout(
         &self,
         request: Request<Streaming<LockoutReport>>,
@@ -234,7 +241,8 @@ impl Service {
         // A host that follows this one has stopped being a primary, so any record of that is dropped.
         self.ledger.change(|host| {
             host.promoted_replica.take_if(|replica| replica.name == name);
-            host.last_upstream.take_if(|former| is_primary && former.name == name);
+            host.last_upstream
+                .take_if(|former| is_primary && former.hosts().any(|it| it.name == name));
         });
         let listen = async {
             loop {

@@ -19,6 +19,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
 use super::dial::Dialer;
+use super::upstreams::Upstreams;
 use super::wire::proto::{Clock, LockoutReport, LockoutState};
 use super::wire::{HEARTBEAT, Outbox, PATIENCE, call_failed};
 use crate::health::Health;
@@ -77,15 +78,31 @@ pub(super) async fn serve(
     }
 }
 
-/// The replica's end. It runs until its task is stopped.
-pub(crate) async fn follow(lockout: SharedLockout, dialer: Dialer, health: Health) {
+/// The replica's end, with whichever upstream is in use. It runs until its task is stopped.
+pub(crate) async fn follow(
+    lockout: SharedLockout,
+    upstreams: impl Into<Upstreams>,
+    health: Health,
+) {
+    let upstreams = upstreams.into();
+    let mut settlements = upstreams.settlements();
+    loop {
+        let index = upstreams.index_in_use();
+        tokio::select! {
+            () = exchange_with(&lockout, &upstreams.all()[index], &health) => {}
+            _ = settlements.wait_for(|&in_use| in_use != index) => {}
+        }
+    }
+}
+
+async fn exchange_with(lockout: &SharedLockout, dialer: &Dialer, health: &Health) {
     let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
     // Each end greets the other before it reads its events. So after a connection that broke early,
     // the next one shows that sharing works only by lasting.
     let mut trial = Duration::ZERO;
     loop {
         let mut greeted_at = None;
-        let Err(error) = connection(&lockout, &dialer, || {
+        let Err(error) = connection(lockout, dialer, || {
             if greeted_at.get_or_insert_with(Instant::now).elapsed() >= trial {
                 health.lockout_works(ExchangeWithUpstream);
             }
