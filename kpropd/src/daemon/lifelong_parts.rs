@@ -9,7 +9,7 @@ use tokio::net::{TcpListener, UnixListener};
 
 use super::requests::Answerer;
 use super::resources::Resources;
-use crate::access::gate;
+use crate::access::{Allow, gate};
 use crate::backup::Backup;
 use crate::cluster::Cluster;
 use crate::config::Config;
@@ -98,7 +98,7 @@ pub(super) fn start(
     }
     if let Some(listener) = ports.native {
         tracing::info!("listening for replicas on {}", listener.local_addr()?);
-        let service = native_service(resources, config, outlet.clone());
+        let service = native_service(resources, config, outlet.clone())?;
         tasks.spawn(native::serve(
             listener,
             access.gate.clone(),
@@ -175,11 +175,16 @@ fn keep_up(resources: &Resources, monitor: monitoring::Monitor) {
     });
 }
 
-fn native_service(resources: &Resources, config: &Config, outlet: Outlet) -> native::Service {
-    native::Service {
+fn native_service(
+    resources: &Resources,
+    config: &Config,
+    outlet: Outlet,
+) -> Result<native::Service> {
+    let names = config.cluster.iter().flat_map(|cluster| cluster.members.clone()).collect();
+    Ok(native::Service {
         resync_ext: config.resync_ext,
         allowed: resources.access.allowed.subscribe(),
-        members: Default::default(),
+        members: Allow { names, file: None }.read()?,
         store: resources.store.clone(),
         outlet,
         states: resources.channels.states.subscribe(),
@@ -188,5 +193,5 @@ fn native_service(resources: &Resources, config: &Config, outlet: Outlet) -> nat
         ledger: resources.ledger.clone(),
         health: resources.health.clone(),
         tasks: resources.tasks.clone(),
-    }
+    })
 }
