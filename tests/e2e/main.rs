@@ -10,6 +10,7 @@ mod backup_damage;
 mod backup_s3;
 mod certificates;
 mod cluster;
+mod cluster_outside;
 mod convert;
 mod damage;
 mod demo;
