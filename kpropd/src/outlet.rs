@@ -6,6 +6,8 @@
 //! a resync would take confirmed commits from it.
 
 use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -42,6 +44,11 @@ pub(crate) struct View {
     /// The position after the last confirmed commit.
     pub head: Position,
 }
+
+/// Whether the primary has already waited to judge the caller on one connection. A replica follows
+/// nobody else meanwhile, so its further questions need no second wait. Clones share it.
+#[derive(Clone, Default)]
+pub(crate) struct Hearing(Arc<AtomicBool>);
 
 /// Why a member sends an outsider to another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,14 +99,19 @@ impl Outlet {
 
     /// The view for an outsider at `position`. If its log calls for a resync, the outsider may be
     /// told so. It blocks for up to a few seconds, and may fail with [`Unavailable`].
-    pub fn view_for(&self, position: Position) -> Result<View> {
+    pub fn view_for(&self, position: Position, hearing: &Hearing) -> Result<View> {
         let mut refused = Duration::ZERO;
         let mut doubted = Duration::ZERO;
         loop {
             self.ensure_open()?;
             let refusal = match self.judged_view(position)? {
                 Some((view, Verdict::Serve)) => return Ok(view),
-                Some((view, Verdict::Doubt)) if doubted >= SECOND_THOUGHTS => return Ok(view),
+                Some((view, Verdict::Doubt))
+                    if doubted >= SECOND_THOUGHTS || hearing.0.load(Ordering::Relaxed) =>
+                {
+                    hearing.0.store(true, Ordering::Relaxed);
+                    return Ok(view);
+                }
                 Some((_, Verdict::Doubt)) => None,
                 Some((_, Verdict::Refuse(cause))) => Some(cause),
                 None => Some(Unavailable::Unconfirmed),

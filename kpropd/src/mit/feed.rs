@@ -23,7 +23,7 @@ use crate::access::gate::Gate;
 use crate::config::{IpropListen, ResyncExt};
 use crate::health::{Health, Protocol, ReplicaKind};
 use crate::ledger::{Ledger, Replica, Resync, ResyncCause};
-use crate::outlet::{Outlet, Unavailable};
+use crate::outlet::{Hearing, Outlet, Unavailable};
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
@@ -346,8 +346,8 @@ impl Feed {
             replica.heard_at(position);
             replica.is_denied = false;
         });
-        let backlog = self.outlet.view_for(position)?.updates_after(position, REPLY_BYTES)?;
-        let expressed = match backlog {
+        let view = self.outlet.view_for(position, &Hearing::default())?;
+        let expressed = match view.updates_after(position, REPLY_BYTES)? {
             Backlog::Resync(reason) => Err(ResyncCause::Log(reason)),
             Backlog::Updates(updates) => updates
                 .iter()

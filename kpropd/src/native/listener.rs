@@ -97,7 +97,7 @@ async fn handshake(
     if names.iter().any(|name| allowed.borrow().contains(name)) {
         socket.stranger = None;
     }
-    Ok(Connection { stream, peer: Peer { names, address } })
+    Ok(Connection { stream, peer: Peer { names, address, hearing: Default::default() } })
 }
 
 /// A socket that reads only so many bytes from a stranger.

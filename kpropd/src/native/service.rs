@@ -25,7 +25,7 @@ use crate::access::AllowList;
 use crate::config::ResyncExt;
 use crate::health::{self, Health};
 use crate::ledger::{Ledger, Resync, ResyncCause};
-use crate::outlet::{Outlet, Unavailable};
+use crate::outlet::{Hearing, Outlet, Unavailable};
 use crate::shared_lockout::SharedLockout;
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
@@ -57,6 +57,7 @@ pub(crate) struct Service {
 pub(crate) struct Peer {
     pub names: Vec<String>,
     pub address: SocketAddr,
+    pub hearing: Hearing,
 }
 
 type Replies<T> = ReceiverStream<Result<T, Status>>;
@@ -75,8 +76,10 @@ impl Replication for Service {
     ) -> Result<Response<Replies<Batch>>, Status> {
         let name = self.authorize(&request)?;
         self.outlet.ensure_open().map_err(|cause| Status::unavailable(cause.to_string()))?;
-        Ok(self
-            .stream(name, |service, name, outbox| service.feed(name, request.into_inner(), outbox)))
+        let hearing = hearing_of(&request);
+        Ok(self.stream(name, |service, name, outbox| {
+            service.feed(name, hearing, request.into_inner(), outbox)
+        }))
     }
 
     async fn full_resync(
@@ -84,7 +87,7 @@ impl Replication for Service {
         request: Request<ResyncRequest>,
     ) -> Result<Response<Replies<SnapshotPart>>, Status> {
         let name = self.authorize(&request)?;
-        Ok(self.resync(name, request.into_inner(), Format::Iprop))
+        Ok(self.resync(name, request, Format::Iprop))
     }
 
     async fn full_resync_ext(
@@ -101,7 +104,7 @@ impl Replication for Service {
         }
         let format =
             if request.get_ref().highest_version == 0 { Format::Iprop } else { Format::Ipropx };
-        Ok(self.resync(name, request.into_inner(), format))
+        Ok(self.resync(name, request, format))
     }
 
     async fn verify(
@@ -109,23 +112,27 @@ impl Replication for Service {
         request: Request<VerifyRequest>,
     ) -> Result<Response<Replies<VerifyPart>>, Status> {
         let name = self.authorize(&request)?;
+        let hearing = hearing_of(&request);
         let request = request.into_inner();
         let position = request.position.unwrap_or_default().into();
         Ok(self.stream(name, |service, name, outbox| {
             let tasks = service.tasks.clone();
-            verify::answer(move || service.snapshot_for(&name, position), tasks, request, outbox)
+            let take = move || service.snapshot_for(&name, position, &hearing);
+            verify::answer(take, tasks, request, outbox)
         }))
     }
 
     async fn locate(&self, request: Request<LocateRequest>) -> Result<Response<Location>, Status> {
         let name = self.authorize(&request)?;
+        let hearing = hearing_of(&request);
         let request = request.into_inner();
+        let position = request.position.unwrap_or_default().into();
         let service = self.clone();
         let answer = tokio::task::spawn_blocking(move || {
             let snapshot = if service.members.contains(&name) {
                 service.store.snapshot()?
             } else {
-                service.outlet.view_for(request.position.unwrap_or_default().into())?.snapshot
+                service.outlet.view_for(position, &hearing)?.snapshot
             };
             locate::answer(&snapshot, &service.ledger, name, request)
         });
@@ -196,15 +203,16 @@ impl Service {
     fn resync(
         &self,
         name: String,
-        request: ResyncRequest,
+        request: Request<ResyncRequest>,
         format: Format,
     ) -> Response<Replies<SnapshotPart>> {
-        let position = request.position.unwrap_or_default().into();
+        let hearing = hearing_of(&request);
+        let position = request.get_ref().position.unwrap_or_default().into();
         self.stream(name, move |service, name, outbox| async move {
             let _presence = service.health.presence(&name);
             let source = service.clone();
             let caller = name.clone();
-            let take = move || source.snapshot_for(&caller, position);
+            let take = move || source.snapshot_for(&caller, position, &hearing);
             let cause = snapshot::send(take, service.tasks, position, format, outbox).await?;
             tracing::info!("sent {name} a full resync in the {format} format");
             // A member takes its updates on another link, and would be missed on this one.
@@ -218,12 +226,12 @@ impl Service {
     }
 
     /// The data that the caller `name`, which is at `position`, may have. It blocks.
-    fn snapshot_for(&self, name: &str, position: Position) -> Result<Snapshot> {
+    fn snapshot_for(&self, name: &str, position: Position, hearing: &Hearing) -> Result<Snapshot> {
         if self.members.contains(name) {
             return Ok(self.store.snapshot()?);
         }
         // A member that is behind the caller must not take it back in time.
-        self.outlet.view_for(position)?;
+        self.outlet.view_for(position, hearing)?;
         self.outlet.whole_snapshot(SNAPSHOT_PATIENCE)
     }
 
@@ -231,6 +239,7 @@ impl Service {
     async fn feed(
         self,
         name: String,
+        hearing: Hearing,
         mut progress: Streaming<Progress>,
         outbox: Outbox<Batch>,
     ) -> Result<()> {
@@ -251,7 +260,7 @@ impl Service {
         };
         tokio::select! {
             ended = listen => ended,
-            ended = self.push(&name, start, &outbox) => ended,
+            ended = self.push(&name, &hearing, start, &outbox) => ended,
         }
     }
 
@@ -275,12 +284,20 @@ impl Service {
         Ok(position)
     }
 
-    async fn push(&self, name: &str, mut sent: Position, outbox: &Outbox<Batch>) -> Result<()> {
+    async fn push(
+        &self,
+        name: &str,
+        hearing: &Hearing,
+        mut sent: Position,
+        outbox: &Outbox<Batch>,
+    ) -> Result<()> {
         let mut outlet = self.outlet.clone();
         loop {
             outlet.mark_seen();
             let reader = self.clone();
-            let batch = tokio::task::spawn_blocking(move || reader.next_batch(sent)).await??;
+            let hearing = hearing.clone();
+            let batch =
+                tokio::task::spawn_blocking(move || reader.next_batch(sent, &hearing)).await??;
             sent = batch
                 .updates
                 .last()
@@ -303,8 +320,8 @@ impl Service {
         }
     }
 
-    fn next_batch(&self, after: Position) -> Result<Batch> {
-        let view = self.outlet.view_for(after)?;
+    fn next_batch(&self, after: Position, hearing: &Hearing) -> Result<Batch> {
+        let view = self.outlet.view_for(after, hearing)?;
         let state = view.snapshot.state();
         let mut batch = Batch {
             head: Some(view.head.into()),
@@ -323,6 +340,10 @@ impl Service {
         }
         Ok(batch)
     }
+}
+
+fn hearing_of<T>(request: &Request<T>) -> Hearing {
+    request.extensions().get::<Peer>().map(|peer| peer.hearing.clone()).unwrap_or_default()
 }
 
 /// The remedy for this host's damage would be wrong on the replica, where the words are shown.
