@@ -8,7 +8,7 @@ const MARK: &str = "KREPLICA_ISOLATED";
 
 /// This program again, in new namespaces. `None` if it is in them already, and they are set up.
 pub fn isolate() -> Option<Run> {
-    if std::env::var_os(MARK).is_none() {
+    if !is_isolated() {
         let as_root = if rustix::process::geteuid().is_root() { "" } else { "--map-root-user" };
         return Some(
             Run::new("unshare")
@@ -24,6 +24,10 @@ pub fn isolate() -> Option<Run> {
         Run::new("ip").words(words).env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").ok();
     }
     None
+}
+
+pub(crate) fn is_isolated() -> bool {
+    std::env::var_os(MARK).is_some()
 }
 
 /// Runs the body of the current test in new namespaces.

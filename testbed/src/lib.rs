@@ -14,6 +14,7 @@ mod help;
 mod host;
 mod isolation;
 mod mit;
+mod network;
 mod process;
 mod proxy;
 mod sample;
@@ -29,6 +30,7 @@ pub use help::command_options;
 pub use host::{Host, Lab};
 pub use isolation::{isolate, isolated};
 pub use mit::{Login, Maker, REALM};
+pub use network::{Direction, Namespace, Network};
 pub use process::{Ran, Run, Service};
 pub use proxy::{Flow, Proxy};
 pub use sample::{edit_dump, fixture, synthetic_policy, synthetic_principal, write_synthetic_dump};
@@ -87,8 +89,14 @@ pub fn free_port() -> u16 {
 
 /// Looks the port up without connecting, because a stray connection upsets the stock kpropd.
 pub fn is_listening(port: u16) -> bool {
+    is_listening_in("self", port)
+}
+
+/// The same, in the network namespace of a process.
+fn is_listening_in(process: &str, port: u16) -> bool {
     let suffix = format!(":{port:04X}");
-    ["/proc/net/tcp", "/proc/net/tcp6"].iter().any(|table| {
+    ["tcp", "tcp6"].iter().any(|table| {
+        let table = format!("/proc/{process}/net/{table}");
         std::fs::read_to_string(table).unwrap_or_default().lines().any(|row| {
             let fields: Vec<_> = row.split_whitespace().take(4).collect();
             fields[1].ends_with(&suffix) && fields[3] == "0A"
