@@ -16,6 +16,7 @@ mod damage;
 mod demo;
 mod doctor;
 mod failover;
+mod failovers;
 mod faults;
 mod file_advice;
 mod follow_list;
