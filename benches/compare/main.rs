@@ -6,6 +6,7 @@
 
 mod backup;
 mod bulk;
+mod cluster;
 mod history;
 mod logins;
 mod measure;
@@ -28,6 +29,7 @@ const SECTIONS: &[Section] = &[
     ("bulk", bulk::run),
     ("migration", migration::run),
     ("replication", replication::run),
+    ("cluster", cluster::run),
     ("history", history::run),
     ("backup", backup::run),
     ("logins", logins::run),
