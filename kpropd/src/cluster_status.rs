@@ -31,6 +31,15 @@ pub struct ClusterStatus {
     pub members: Vec<MemberStatus>,
 }
 
+impl ClusterStatus {
+    /// What a member's store knows by itself.
+    pub(crate) fn without_daemon(name: String, epoch: u64) -> Self {
+        let obstacle = Obstacle::DaemonDown;
+        let etcd = EtcdStatus { error: Some(obstacle.to_string()), ..EtcdStatus::default() };
+        Self { name, epoch, obstacle: Some(obstacle), etcd, ..Self::default() }
+    }
+}
+
 /// What this member last learned from etcd.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct EtcdStatus {
@@ -102,6 +111,8 @@ pub enum Obstacle {
     CatchingUp {
         primary: String,
     },
+    Stopping,
+    DaemonDown,
 }
 
 impl fmt::Display for Obstacle {
@@ -122,6 +133,8 @@ impl fmt::Display for Obstacle {
                 "there is no primary, and only an in-sync member can take over: {}",
                 candidates.join(" or ")
             ),
+            Self::Stopping => f.write_str("this member's daemon is stopping"),
+            Self::DaemonDown => f.write_str("this member's daemon is not running"),
             Self::TakingOffice => {
                 f.write_str("this member is becoming the primary, and waits for its store")
             }

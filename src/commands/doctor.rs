@@ -9,7 +9,8 @@ use crate::report::{Outcome, say};
 
 /// Check this host's keytab, ACLs, stash file, clock and links
 ///
-/// It gives the fix for each fault, and exits 1 if it finds one. It changes nothing. Give it the
+/// It gives the fix for each fault, and exits 1 if it finds one. It changes nothing. On a member of
+/// a cluster, it also shows the members, the in-sync set and the state of etcd. Give it the
 /// same -s, -a, -A and --iprop-principal as this host's kpropd.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:

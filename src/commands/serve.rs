@@ -14,9 +14,11 @@ use crate::settings;
 
 /// Run the daemon, which sends changes to replicas or takes them from another host
 ///
-/// A primary has --listen, a replica has --follow, and a relay has both. Any of them can have
-/// --backup. The daemon stays in the foreground and logs to standard error. SIGTERM stops it. SIGHUP
-/// makes it read its certificates, its allow list and the host to follow again.
+/// A primary has --listen, a replica has --follow, and a relay has both. A member of a cluster has
+/// --cluster, and takes the role that the cluster gives it. Any of them can have --backup. The daemon
+/// stays in the foreground and logs to standard error. SIGTERM stops it, and a cluster's primary
+/// first hands over. SIGHUP makes it read its certificates, its allow list and the host to follow
+/// again.
 #[derive(Parser)]
 #[command(args_override_self = true)]
 #[command(after_help = "Examples:

@@ -1,5 +1,6 @@
 use anyhow::Result;
 use kreplica_dump::Timestamp;
+use kreplica_kpropd::cluster_status::{ClusterStatus, EtcdState};
 use kreplica_kpropd::status::{self, Resync, Verification};
 
 use crate::database::Database;
@@ -7,8 +8,8 @@ use crate::report::{Outcome, say};
 
 /// Show the state of replication on this host, and any problems
 ///
-/// It shows this host's role and serial, the host that it follows, and each of its replicas. Each
-/// problem comes with its cause and its fix. It exits 1 if there is a problem.
+/// It shows this host's role and serial, its cluster, the host that it follows, and each of its
+/// replicas. Each problem comes with its cause and its fix. It exits 1 if there is a problem.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   # See whether this host is healthy
@@ -44,6 +45,9 @@ fn show(status: &status::Status) -> Result<()> {
     say!("full resyncs  {}", status.full_resyncs)?;
     say!("lockout mode  {}", status.lockout_mode)?;
     say!("daemon        {}", if status.daemon_running { "running" } else { "not running" })?;
+    if let Some(cluster) = &status.cluster {
+        show_cluster(cluster, status.daemon_running)?;
+    }
     if let Some(upstream) = &status.upstream {
         let lag =
             upstream.lag_updates.map(|lag| format!(", {lag} updates behind")).unwrap_or_default();
@@ -82,6 +86,29 @@ fn show(status: &status::Status) -> Result<()> {
     }
     status.warnings.iter().try_for_each(|warning| say!("warning       {warning}"))?;
     Ok(status.problems.iter().try_for_each(|problem| say!("PROBLEM       {problem}"))?)
+}
+
+fn show_cluster(cluster: &ClusterStatus, is_daemon_running: bool) -> Result<()> {
+    let writes = if cluster.writable { "work" } else { "are refused" };
+    say!("cluster       {}: epoch {}, writes {writes} here", cluster.name, cluster.epoch)?;
+    if !is_daemon_running {
+        return Ok(());
+    }
+    let etcd = match cluster.etcd.state {
+        EtcdState::Ok => "answers",
+        EtcdState::Unreachable => "cannot be reached",
+        EtcdState::Uninitialised => "has no record of the cluster yet",
+        EtcdState::Outdated => "has lost the cluster's record, or has an old one",
+    };
+    say!("etcd          {etcd}")?;
+    for member in &cluster.members {
+        let is_primary = cluster.primary.as_ref() == Some(&member.name);
+        let office = if is_primary { "primary, " } else { "" };
+        let sync = if member.in_sync { "in sync" } else { "not in sync" };
+        let serial = member.serial.map_or("no answer".into(), |serial| format!("serial {serial}"));
+        say!("member        {}: {office}{sync}, {serial}", member.name)?;
+    }
+    Ok(())
 }
 
 fn show_history(last_contact: u32, resync: Option<&Resync>) -> Result<()> {

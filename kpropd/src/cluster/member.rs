@@ -1,6 +1,7 @@
 //! Starts a member's parts, and is what the rest of the daemon knows of them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -19,7 +20,7 @@ use super::socket;
 use super::wire::proto::cluster_server::ClusterServer;
 use super::writes::Writes;
 use crate::access::Credentials;
-use crate::cluster_status::ClusterStatus;
+use crate::cluster_status::{ClusterStatus, Obstacle};
 use crate::config::{ClusterSettings, NativeUpstream};
 use crate::confirmed::Confirmed;
 use crate::etcd::Etcd;
@@ -35,6 +36,8 @@ pub(crate) struct Cluster {
     roles: Roles,
     commands: Commands,
     tasks: Tasks,
+    /// Set when a clean stop begins, which is before the tasks are told to stop.
+    is_stopping: Arc<AtomicBool>,
 }
 
 impl Cluster {
@@ -97,12 +100,17 @@ impl Cluster {
             locked_since: Arc::default(),
         };
         let commands = Commands { handover: Handover { elector, writes }, peers: peers.clone() };
-        Ok(Self { roles: Roles { parts, board, peers }, commands, tasks })
+        Ok(Self {
+            roles: Roles { parts, board, peers },
+            commands,
+            tasks,
+            is_stopping: Arc::default(),
+        })
     }
 
     /// Starts the parts. They run until the tasks that [`Self::join`] was given are stopped.
     pub fn start(&self) -> Result<()> {
-        let Self { roles, commands, tasks } = self;
+        let Self { roles, commands, tasks, .. } = self;
         let Handover { elector, writes } = &commands.handover;
         let listener = Folder::of(elector.store.database_name()).bind(SOCKET)?;
         tasks.spawn(socket::serve(listener, writes.clone(), tasks.clone()));
@@ -134,6 +142,14 @@ impl Cluster {
 
     /// `None` once the store has left the cluster.
     pub fn status(&self) -> Result<Option<ClusterStatus>> {
+        if self.is_stopping.load(Ordering::Relaxed) {
+            let obstacle = Some(Obstacle::Stopping);
+            return Ok(Some(ClusterStatus {
+                writable: false,
+                obstacle,
+                ..self.commands.status()?
+            }));
+        }
         (!self.tasks.is_stopping()).then(|| self.commands.status()).transpose()
     }
 
@@ -146,6 +162,7 @@ impl Cluster {
     /// Hands the primary's office over, and lets the writes under way end.
     pub async fn before_stop(&self) {
         if !self.tasks.is_stopping() {
+            self.is_stopping.store(true, Ordering::Relaxed);
             self.commands.handover.before_stop(&self.tasks).await;
         }
     }

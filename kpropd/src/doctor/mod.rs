@@ -5,6 +5,7 @@
 
 mod access;
 mod clocks;
+mod cluster;
 mod examination;
 mod kdcs;
 mod keys;
@@ -67,6 +68,7 @@ impl Examination {
             verdicts.push(Verdict::Skipped(why.into()));
         }
         verdicts.push(doctor.stash()?);
+        verdicts.extend(doctor.cluster());
         verdicts.extend(doctor.health());
         verdicts.extend(doctor.clocks()?);
         Ok(verdicts)
@@ -80,7 +82,7 @@ impl Doctor<'_> {
             || self.asked.kadm5_acl.is_some();
         match self.part {
             Part::MitReplica | Part::UnservedPrimary => true,
-            Part::Primary => is_asked || self.has_iprop,
+            Part::Primary | Part::Member => is_asked || self.has_iprop,
             Part::NativeReplica => is_asked,
         }
     }

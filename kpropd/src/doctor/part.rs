@@ -19,6 +19,8 @@ pub(super) enum Part {
     MitReplica,
     /// It follows a kreplica daemon.
     NativeReplica,
+    /// It is in a cluster, and so may become the primary at any moment.
+    Member,
 }
 
 impl Part {
@@ -31,6 +33,7 @@ impl Part {
     ) -> Result<Self> {
         let state = snapshot.map(Snapshot::state);
         Ok(match state.map(|state| (&state.role, state.mit_position)) {
+            _ if state.is_some_and(|state| state.membership.is_some()) => Self::Member,
             Some((Role::Primary, _)) => Self::Primary,
             Some((Role::Replica { .. }, Some(_))) => Self::MitReplica,
             Some((Role::Replica { .. }, None) | (Role::Demoted, _)) => Self::NativeReplica,
@@ -51,8 +54,9 @@ impl Part {
         })
     }
 
+    /// Whether changes can be made here, as they can at every member.
     pub fn is_primary(self) -> bool {
-        matches!(self, Self::Primary | Self::UnservedPrimary)
+        matches!(self, Self::Primary | Self::UnservedPrimary | Self::Member)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::part::Part;
 use super::{Doctor, Verdict};
 
 impl Doctor<'_> {
@@ -12,7 +13,9 @@ impl Doctor<'_> {
         let name = self.context.principal(name)?.name()?;
         let master = self.snapshot.as_ref().map(|snapshot| snapshot.principal(&name));
         let key = master.transpose()?.flatten().and_then(|master| master.keys.into_iter().next());
-        let fix = if self.part.is_primary() {
+        let fix = if self.part == Part::Member {
+            format!("copy the stash file from another member to {file}")
+        } else if self.part.is_primary() {
             format!(
                 "move any {file} aside, then run `kdb5_util stash`, which asks for the master password"
             )

@@ -123,6 +123,11 @@ pub(crate) fn demoted_dumps(database_name: &Path) -> Vec<PathBuf> {
     files_with(database_name, DEMOTED)
 }
 
+/// The files of changes that were never confirmed, and that nobody has cleared away.
+pub(crate) fn unconfirmed_dumps(database_name: &Path) -> Vec<PathBuf> {
+    files_with(database_name, UNCONFIRMED)
+}
+
 fn files_with(database_name: &Path, mark: &str) -> Vec<PathBuf> {
     let start = file_path(database_name, mark);
     let entries = start.parent().and_then(|folder| folder.read_dir().ok()).into_iter().flatten();

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::facts::Facts;
 use super::feeding::Feeding;
+use crate::cluster_status::ClusterStatus;
 
 /// One moment on both clocks. What outlives the daemon is dated by the wall clock. The rest is
 /// dated by the steady clock, so that setting the time back cannot make old proof look new.
@@ -39,6 +40,9 @@ pub(crate) struct Evidence {
     pub lasting: Lasting,
     pub is_demoted: bool,
     pub demoted_dumps: Vec<PathBuf>,
+    pub unconfirmed_dumps: Vec<PathBuf>,
+    /// `None` unless a daemon is running that is a member.
+    pub cluster: Option<ClusterStatus>,
     pub has_data: bool,
     pub has_short_policies: bool,
     /// The principals that no KDC can do without, and that the store lacks or holds with no keys.
@@ -89,6 +93,7 @@ pub(crate) enum DaemonState {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Lasting {
     pub is_replica: bool,
+    pub is_member: bool,
     pub shares_lockout: bool,
     pub certificate: Option<Certificate>,
     /// How many records differed in the last verification, and at which serial.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{Certificate, Kadmind, LinkState, OtherDatabase, Promoted, Protocol, ReplicaKind};
+use crate::cluster_status::Obstacle;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Finding {
@@ -17,7 +18,7 @@ pub(crate) enum Finding {
     CertificateExpiresSoon(Certificate),
 
     NoData,
-    StoreDamaged { cause: String, is_replica: bool },
+    StoreDamaged { cause: String, rebuild: Rebuild },
     PrincipalMissing { name: String },
     RecordsDiffer { count: u64, serial: u32 },
     VerificationFailed { cause: String },
@@ -57,6 +58,26 @@ pub(crate) enum Finding {
     ChangesSaved { path: PathBuf },
     DeletionsSaved { path: PathBuf },
     DemotedDumpKept { path: PathBuf },
+
+    MemberDaemonDown,
+    ClusterUninitialised,
+    WritesFail(Obstacle),
+    EtcdUnreachable { cause: String, has_primary: bool },
+    EtcdOutdated { primary: Option<String> },
+    MemberUnreachable { name: String, cause: String },
+    MemberOutOfSync { name: String },
+    TooFewCopies { copies: usize, wanted: usize },
+    UnconfirmedSaved { path: PathBuf },
+    KadmindServesMembersLog(Kadmind),
+    PromotedBesideCluster(Promoted),
+}
+
+/// How a damaged store is made whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rebuild {
+    ByHand,
+    FromUpstream,
+    FromMember,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,6 +142,17 @@ impl Finding {
             Self::ChangesSaved { .. } => "changes-saved",
             Self::DeletionsSaved { .. } => "deletions-saved",
             Self::DemotedDumpKept { .. } => "demoted-dump-kept",
+            Self::MemberDaemonDown => "daemon-down",
+            Self::ClusterUninitialised => "cluster-uninitialised",
+            Self::WritesFail(_) => "writes-fail",
+            Self::EtcdUnreachable { .. } => "etcd-unreachable",
+            Self::EtcdOutdated { .. } => "etcd-outdated",
+            Self::MemberUnreachable { .. } => "member-unreachable",
+            Self::MemberOutOfSync { .. } => "member-out-of-sync",
+            Self::TooFewCopies { .. } => "too-few-copies",
+            Self::UnconfirmedSaved { .. } => "unconfirmed-saved",
+            Self::KadmindServesMembersLog(_) => "proponly-kadmind",
+            Self::PromotedBesideCluster(_) => "replica-promoted",
         }
     }
 
@@ -136,6 +168,8 @@ impl Finding {
             | Self::KadmindServesPartialLog(_)
             | Self::ReplicaDenied { .. }
             | Self::ReplicaCountsAlone { .. }
+            | Self::TooFewCopies { .. }
+            | Self::UnconfirmedSaved { .. }
             | Self::PeerRefused { .. } => Severity::Warning,
             _ => Severity::Problem,
         }
@@ -262,7 +296,8 @@ impl Finding {
                 "{name} is fed over iprop, which shares no lockout, so it counts failures alone"
             ),
             Self::Demoted => "this store was demoted, and follows nobody yet".into(),
-            Self::ReplicaPromoted(Promoted { name, lacking }) => {
+            Self::ReplicaPromoted(Promoted { name, lacking })
+            | Self::PromotedBesideCluster(Promoted { name, lacking }) => {
                 let count = lacking.map_or("an unknown number of".into(), |it| it.to_string());
                 format!("{name} was promoted, and this host has {count} changes that it lacks")
             }
@@ -275,13 +310,49 @@ impl Finding {
                     path.display()
                 )
             }
+            Self::MemberDaemonDown => "the daemon is not running, or does not answer, so writes \
+                 are refused at this member, though logins go on"
+                .into(),
+            Self::ClusterUninitialised => "the cluster has not been started, so writes fail".into(),
+            Self::WritesFail(obstacle) => format!("writes fail at this member: {obstacle}"),
+            Self::EtcdUnreachable { cause, has_primary: true } => format!(
+                "etcd cannot be reached, so the primary stays in office, but no failover can \
+                 happen: {cause}"
+            ),
+            Self::EtcdUnreachable { cause, has_primary: false } => {
+                format!("writes fail, because {}: {cause}", Obstacle::EtcdUnreachable)
+            }
+            Self::EtcdOutdated { primary: Some(_) } => "etcd has lost its record of the cluster, \
+                 or has an old one, so the primary stays in office, but no failover can happen"
+                .into(),
+            Self::EtcdOutdated { primary: None } => {
+                format!("writes fail, because {}", Obstacle::EtcdOutdated)
+            }
+            Self::MemberUnreachable { name, cause } => {
+                format!("the member {name} does not answer: {cause}")
+            }
+            Self::MemberOutOfSync { name } => {
+                format!("the member {name} is not in sync, so it cannot take over")
+            }
+            Self::TooFewCopies { copies, wanted } => format!(
+                "writes are confirmed by only {copies} of the {wanted} members that --min-copies \
+                 asks for"
+            ),
+            Self::UnconfirmedSaved { path } => format!(
+                "a failover undid changes that were never confirmed, and they are saved in {}",
+                path.display()
+            ),
+            Self::KadmindServesMembersLog(kadmind) => format!(
+                "{kadmind} serves iprop from its own update log, so its replicas get none of the \
+                 changes that are made at other members"
+            ),
         }
     }
 
     /// Each command comes with the host to run it on, because a finding may be shown upstream.
     fn fix(&self, place: Place<'_>) -> Option<String> {
         Some(match self {
-            Self::DaemonDown => format!("start or restart it {place}"),
+            Self::DaemonDown | Self::MemberDaemonDown => format!("start or restart it {place}"),
             Self::ReloadFailed { .. } => format!("correct that {place}, and send SIGHUP again"),
             Self::AclUnusable { .. } => format!("correct the file {place}, which needs no restart"),
             Self::OtherDatabase(_) => format!(
@@ -297,10 +368,14 @@ impl Finding {
             Self::NoData | Self::CannotFollow { .. } | Self::NotInStep { .. } => {
                 "if this lasts, see the log at both ends".into()
             }
-            Self::StoreDamaged { is_replica: true, .. } => format!(
+            Self::StoreDamaged { rebuild: Rebuild::FromUpstream, .. } => format!(
                 "the daemon {place} replaces it with the next full resync or push, which it asks for"
             ),
-            Self::StoreDamaged { is_replica: false, .. } => format!(
+            Self::StoreDamaged { rebuild: Rebuild::FromMember, .. } => format!(
+                "the daemon {place} replaces it from another member, to which it first hands over \
+                 if it is the primary; check with `kreplica cluster status` that one is in sync"
+            ),
+            Self::StoreDamaged { rebuild: Rebuild::ByHand, .. } => format!(
                 "run `kreplica load --force --keep-local FILE` {place}, with a replica's dump, a backup, or what \
                  `kreplica dump --salvage FILE` saves"
             ),
@@ -352,7 +427,7 @@ impl Finding {
                 "stop it, and feed them by giving the daemon {place} --iprop-listen, --keytab and \
                  --kadm5-acl"
             ),
-            Self::KadmindServesPartialLog(_) => format!(
+            Self::KadmindServesPartialLog(_) | Self::KadmindServesMembersLog(_) => format!(
                 "remove iprop_enable from kdc.conf {place}, restart kadmind, and feed them by \
                  giving the daemon --iprop-listen, --keytab and --kadm5-acl"
             ),
@@ -394,7 +469,60 @@ impl Finding {
             Self::DemotedDumpKept { .. } => {
                 format!("once status shows no problem {place}, remove the file")
             }
+            Self::ClusterUninitialised => {
+                "run `kreplica cluster init` on the member that has the realm".into()
+            }
+            Self::WritesFail(obstacle) => way_past(obstacle, place),
+            Self::EtcdUnreachable { .. } => {
+                format!("start etcd, or correct the daemon's etcd settings {place}")
+            }
+            Self::EtcdOutdated { primary: Some(primary) } => format!(
+                "erase any old record from etcd, and run `kreplica cluster init` on {primary}"
+            ),
+            Self::EtcdOutdated { primary: None } => "run `kreplica cluster force-primary` on the \
+                 member that `kreplica cluster status` shows with the highest epoch and serial"
+                .into(),
+            Self::MemberUnreachable { .. } => "check its daemon and the way to it, or if it is \
+                 retired, take it out of each daemon's --member list"
+                .into(),
+            Self::MemberOutOfSync { name } => format!(
+                "it enters the set once it has caught up; if this lasts, see the log on {name}"
+            ),
+            Self::TooFewCopies { .. } => {
+                "bring another member back, and it enters the set by itself".into()
+            }
+            Self::UnconfirmedSaved { .. } => format!(
+                "no caller was told that they were made, and such files can hold keys, so remove \
+                 the file {place}"
+            ),
+            Self::PromotedBesideCluster(Promoted { name, .. }) => format!(
+                "the cluster chooses its own primary, so set `follow` to the members on {name}, \
+                 and run `kreplica demote` there"
+            ),
         })
+    }
+}
+
+/// What to do about an obstacle to writes.
+fn way_past(obstacle: &Obstacle, place: Place<'_>) -> String {
+    match obstacle {
+        Obstacle::NoPrimary { .. } => "start the daemon there, or if all of those are lost for \
+             good, run `kreplica cluster force-primary` on another member"
+            .into(),
+        Obstacle::HeldUp { .. } | Obstacle::PrimaryHeldUp { .. } => "start that member's daemon, \
+             or if it is lost for good, run `kreplica cluster force-primary` on the primary"
+            .into(),
+        Obstacle::TakingOffice => {
+            format!("if this lasts, end the program {place} that is writing to the store")
+        }
+        Obstacle::Stopping | Obstacle::DaemonDown => "make changes at another member".into(),
+        Obstacle::PrimaryUnreachable { .. }
+        | Obstacle::CatchingUp { .. }
+        | Obstacle::Uninitialised
+        | Obstacle::EtcdUnreachable
+        | Obstacle::EtcdOutdated => {
+            "if this lasts, see `kreplica cluster status` and the log at both ends".into()
+        }
     }
 }
 

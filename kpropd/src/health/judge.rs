@@ -8,7 +8,7 @@ use super::facts::{Parting, ReplicaLink};
 use super::finding::Age;
 use super::{
     Certificate, DaemonState, Evidence, Facts, Feeding, Finding, Health, Lasting, LinkState, Now,
-    Replica, ReplicaKind, Severity, Upstream,
+    Rebuild, Replica, ReplicaKind, Severity, Upstream, cluster,
 };
 
 /// How many problems a host reports upstream at most, and how many the upstream keeps.
@@ -37,15 +37,21 @@ const CERTIFICATE_PROBLEM: Duration = Duration::from_secs(7 * 86_400);
 pub(crate) fn judge(evidence: &Evidence, now: Now) -> Vec<Finding> {
     let facts = &evidence.facts;
     let mut found = Vec::new();
+    let is_member = evidence.lasting.is_member;
     if evidence.daemon == DaemonState::Absent {
-        found.push(Finding::DaemonDown);
+        found.push(if is_member { Finding::MemberDaemonDown } else { Finding::DaemonDown });
     }
+    found.extend(evidence.cluster.iter().flat_map(cluster::judge));
     if evidence.is_demoted {
         found.push(Finding::Demoted);
     }
-    found.extend(evidence.promoted.clone().map(Finding::ReplicaPromoted));
+    let promoted =
+        if is_member { Finding::PromotedBesideCluster } else { Finding::ReplicaPromoted };
+    found.extend(evidence.promoted.clone().map(promoted));
     found.extend(facts.old_primary.clone().map(|name| Finding::OldPrimaryRunning { name }));
-    if let Some(upstream) = &evidence.upstream {
+    // What keeps a member from writing says more than the state of its link does.
+    let is_obstructed = evidence.cluster.as_ref().is_some_and(|cluster| !cluster.writable);
+    if let Some(upstream) = evidence.upstream.as_ref().filter(|_| !is_obstructed) {
         found.extend(of_upstream(evidence, upstream, now));
     }
     if !evidence.has_data {
@@ -72,6 +78,8 @@ pub(crate) fn judge(evidence: &Evidence, now: Now) -> Vec<Finding> {
         let paths = evidence.demoted_dumps.iter().cloned();
         found.extend(paths.map(|path| Finding::DemotedDumpKept { path }));
     }
+    let paths = evidence.unconfirmed_dumps.iter().cloned();
+    found.extend(paths.map(|path| Finding::UnconfirmedSaved { path }));
     if evidence.has_short_policies {
         found.push(Finding::ShortPolicies);
     }
@@ -164,7 +172,12 @@ fn of_setup(evidence: &Evidence) -> Vec<Finding> {
     }
     let is_replica = evidence.lasting.is_replica || evidence.upstream.is_some();
     match setup.kadmind {
-        Some(kadmind) if is_replica => found.push(Finding::KadmindServesFrozenLog(kadmind)),
+        Some(kadmind) if evidence.lasting.is_member && !kadmind.is_proponly => {
+            found.push(Finding::KadmindServesMembersLog(kadmind));
+        }
+        Some(kadmind) if is_replica || evidence.lasting.is_member => {
+            found.push(Finding::KadmindServesFrozenLog(kadmind))
+        }
         // With another database, no change of kadmin's reaches the store, which has its own finding.
         Some(kadmind) if setup.other_database.is_none() => {
             found.push(Finding::KadmindServesPartialLog(kadmind));
@@ -193,7 +206,12 @@ fn of_backup(evidence: &Evidence, now: Now) -> Vec<Finding> {
 fn of_lasting(lasting: &Lasting, facts: &Facts, now: Now) -> Vec<Finding> {
     let mut found = Vec::new();
     if let Some(cause) = facts.damage.clone() {
-        found.push(Finding::StoreDamaged { cause, is_replica: lasting.is_replica });
+        let rebuild = match (lasting.is_member, lasting.is_replica) {
+            (true, _) => Rebuild::FromMember,
+            (false, true) => Rebuild::FromUpstream,
+            (false, false) => Rebuild::ByHand,
+        };
+        found.push(Finding::StoreDamaged { cause, rebuild });
     }
     if let Some((count @ 1.., serial)) = lasting.verification {
         found.push(Finding::RecordsDiffer { count, serial });

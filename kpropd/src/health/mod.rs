@@ -4,6 +4,7 @@
 //! say, make up the [`Evidence`]. [`judge()`] turns evidence and a time into a list of [`Finding`]s.
 //! Nothing here reads a file or a socket, or knows the parts that report to it.
 
+mod cluster;
 mod evidence;
 mod facts;
 mod feeding;
@@ -19,5 +20,5 @@ pub(crate) use evidence::{
 };
 pub(crate) use facts::{Facts, Health, LinkState, LockoutTask, Protocol};
 pub(crate) use feeding::Feeding;
-pub(crate) use finding::{Finding, Place, Severity};
+pub(crate) use finding::{Finding, Place, Rebuild, Severity};
 pub(crate) use judge::{MAX_RELAYED, certificate, is_connected, judge, relayed};

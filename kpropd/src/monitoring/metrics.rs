@@ -1,4 +1,4 @@
-//! The status over HTTP: Prometheus's text format, and routes for health and readiness.
+//! The status over HTTP: Prometheus's text format, and routes for health, readiness and writes.
 //!
 //! It has no authentication, so it tells only what status does, which holds no key or record.
 
@@ -13,6 +13,7 @@ use tokio::net::TcpListener;
 use super::monitor::Monitor;
 use super::status::{ReplicaStatus, Resync, Status};
 use crate::access::gate::{self, Gate};
+use crate::cluster_status::{ClusterStatus, EtcdState, MemberStatus};
 use crate::tasks::Tasks;
 
 pub(crate) async fn serve(listener: TcpListener, gate: Gate, monitor: Monitor, tasks: Tasks) {
@@ -65,7 +66,13 @@ fn route(monitor: &Monitor, path: &str) -> (StatusCode, String) {
         "/ready" | "/readyz" => monitor.obstacle_to_logins().map(|obstacle| {
             obstacle.map_or(Ok("ready\n".into()), |finding| Err(finding.to_string()))
         }),
-        _ => return (StatusCode::NOT_FOUND, "GET /metrics, /healthz or /readyz\n".into()),
+        "/writable" => monitor
+            .obstacle_to_writes()
+            .map(|obstacle| obstacle.map_or(Ok("writable\n".into()), Err)),
+        _ => {
+            let routes = "GET /metrics, /healthz, /readyz or /writable\n";
+            return (StatusCode::NOT_FOUND, routes.into());
+        }
     };
     match answer.unwrap_or_else(|error| Err(format!("{error:#}"))) {
         Ok(text) => (StatusCode::OK, text),
@@ -182,7 +189,42 @@ fn render(status: &Status) -> String {
     each("replica_resync_timestamp_seconds", "When its last full resync ended.", &|replica| {
         time(&replica.last_full_resync)
     });
+    add_cluster(status.cluster.as_ref(), family);
     text
+}
+
+fn add_cluster(
+    cluster: Option<&ClusterStatus>,
+    mut family: impl FnMut(&str, &str, Vec<(String, u64)>),
+) {
+    let mut one = |name, help, value: fn(&ClusterStatus) -> u64| {
+        family(name, help, cluster.iter().map(|it| (String::new(), value(it))).collect());
+    };
+    one("cluster_epoch", "The newest epoch that this member knows of.", |it| it.epoch);
+    one("cluster_writable", "1 if a write would succeed here.", |it| it.writable.into());
+    one("cluster_in_sync_members", "The size of the in-sync set.", |it| it.in_sync.len() as u64);
+    one("cluster_min_copies", "The size that the set is kept at.", |it| it.min_copies as u64);
+    one("cluster_confirmed_serial", "The newest confirmed serial.", |it| {
+        it.confirmed_serial.into()
+    });
+    one("cluster_etcd_reachable", "1 if etcd answers.", |it| {
+        (it.etcd.state != EtcdState::Unreachable).into()
+    });
+    one("cluster_etcd_ok", "1 if etcd can elect a primary.", |it| {
+        (it.etcd.state == EtcdState::Ok).into()
+    });
+    let members = cluster.map_or(&[][..], |cluster| &cluster.members);
+    let primary = cluster.and_then(|cluster| cluster.primary.as_ref());
+    let mut each = |name, help, value: &dyn Fn(&MemberStatus) -> Option<u64>| {
+        let sample = |member: &MemberStatus| Some((label("member", &member.name), value(member)?));
+        family(name, help, members.iter().filter_map(sample).collect());
+    };
+    each("cluster_member_primary", "1 if it is the primary.", &|member| {
+        Some((primary == Some(&member.name)).into())
+    });
+    each("cluster_member_in_sync", "1 if it is in the set.", &|member| Some(member.in_sync.into()));
+    each("cluster_member_reachable", "1 if it answers.", &|member| Some(member.reachable.into()));
+    each("cluster_member_serial", "Its newest serial.", &|member| member.serial.map(Into::into));
 }
 
 fn label(name: &str, value: &str) -> String {

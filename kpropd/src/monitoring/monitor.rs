@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use kreplica_dump::PrincipalName;
-use kreplica_store::{Error, Snapshot, Store};
+use kreplica_store::{Error, Role, Snapshot, Store};
 use tokio::sync::watch;
 
 use super::status::Status;
 use super::survey;
 use crate::access::{AllowList, Credentials};
 use crate::cluster::Cluster;
+use crate::cluster_status::{ClusterStatus, Obstacle};
 use crate::config::{IpropListen, Upstream};
 use crate::health::{self, Certificate, DaemonState, Evidence, Facts, Finding, Health, Now};
 use crate::health::{Place, ReplicaKind};
@@ -39,7 +40,7 @@ impl Monitor {
         // The ledger is read first, so that no replica is ahead of the snapshot.
         let known = self.known_entries();
         let mut entries = self.admitted(known.clone());
-        let cluster = self.cluster.as_ref().map(Cluster::status).transpose()?.flatten();
+        let cluster = self.cluster_status()?;
         // The cluster's own status speaks for its members.
         for member in cluster.iter().flat_map(|cluster| &cluster.members) {
             entries.replicas.remove(&member.name);
@@ -51,7 +52,30 @@ impl Monitor {
         if self.iprop_listen.is_some() {
             evidence.denied_replicas = survey::denied_replicas(&snapshot, &known);
         }
-        Ok(Status { cluster, ..Status::compile(&snapshot, &entries, &evidence, now)? })
+        evidence.cluster = cluster;
+        Status::compile(&snapshot, &entries, &evidence, now)
+    }
+
+    /// Why a write would fail here. It reads no record, so a load balancer may ask often.
+    pub fn obstacle_to_writes(&self) -> Result<Option<String>> {
+        if self.soundness.is_damaged() {
+            return Ok(Some("the store is damaged".into()));
+        }
+        if let Some(cluster) = self.cluster_status()? {
+            return Ok(cluster.obstacle.map(|obstacle| obstacle.to_string()));
+        }
+        let state = self.store.state()?;
+        Ok(match state.role {
+            _ if state.membership.is_some() => Some(Obstacle::Stopping.to_string()),
+            Role::Primary => None,
+            Role::Standalone | Role::Replica { .. } | Role::Demoted => {
+                Some("this host is a replica, and no member of a cluster".into())
+            }
+        })
+    }
+
+    fn cluster_status(&self) -> Result<Option<ClusterStatus>> {
+        Ok(self.cluster.as_ref().map(Cluster::status).transpose()?.flatten())
     }
 
     /// What keeps a KDC on this store from answering. It can serve stale data, so a link that is
@@ -147,7 +171,7 @@ impl Monitor {
         evidence.acl_faults = mit::acl_faults(stock_primary, self.iprop_listen.as_ref());
         if let Some((name, feeding)) = evidence.facts.upstream() {
             // A store becomes a stock primary's replica only with the first data that it accepts.
-            let name = state.role.upstream().unwrap_or(name);
+            let name = state.role.upstream().filter(|_| state.membership.is_none()).unwrap_or(name);
             let upstream = survey::upstream(name, Some(feeding), &self.ledger.this_host());
             evidence.upstream = Some(upstream);
         }

@@ -13,7 +13,7 @@ use super::survey;
 use crate::cluster_status::ClusterStatus;
 use crate::control::{self, Request};
 use crate::folder::Folder;
-use crate::health::{self, DaemonState, Evidence, Feeding, LinkState, Now, Severity};
+use crate::health::{self, DaemonState, Evidence, Feeding, LinkState, Now, ReplicaKind, Severity};
 use crate::ledger::{Entries, ThisHost};
 pub use crate::ledger::{LockoutAction, LockoutEvent, Resync, Verification};
 
@@ -54,7 +54,7 @@ pub struct Status {
     /// The backup, if a daemon is running that makes one.
     #[serde(default)]
     pub backup: Option<BackupStatus>,
-    /// The cluster, if a daemon is running that is a member of one.
+    /// The cluster, if this host is a member of one.
     #[serde(default)]
     pub cluster: Option<ClusterStatus>,
     /// Whether there are no problems.
@@ -155,13 +155,19 @@ impl Status {
     }
 
     fn without_daemon(store: &Store) -> Result<Self> {
-        let entries = Folder::of(store.database_name()).read_ledger().unwrap_or_default();
+        let mut entries = Folder::of(store.database_name()).read_ledger().unwrap_or_default();
         let snapshot = store.snapshot()?;
+        let membership = snapshot.state().membership.clone();
+        // The hosts that followed a member go on with another, so its notes of them say nothing.
+        if membership.is_some() {
+            entries.replicas.retain(|_, replica| replica.kind != ReplicaKind::Native);
+        }
+        let cluster = membership.map(|own| ClusterStatus::without_daemon(own.cluster, own.epoch.0));
         let now = Now::read();
         let mut evidence = survey::of_store(store, &snapshot, &entries, now)?;
         evidence.setup = survey::setup(store, &snapshot, None);
         evidence.denied_replicas = survey::denied_replicas(&snapshot, &entries);
-        Self::compile(&snapshot, &entries, &evidence, now)
+        Ok(Self { cluster, ..Self::compile(&snapshot, &entries, &evidence, now)? })
     }
 
     pub(super) fn compile(
@@ -194,7 +200,7 @@ impl Status {
             upstream: UpstreamStatus::compile(snapshot, &entries.this_host, evidence),
             replicas: ReplicaStatus::compile(entries, evidence, now),
             backup: BackupStatus::compile(snapshot, evidence, now),
-            cluster: None,
+            cluster: evidence.cluster.clone(),
             healthy: problems.is_empty(),
             problems: problems.iter().map(ToString::to_string).collect(),
             warnings: warnings.iter().map(ToString::to_string).collect(),

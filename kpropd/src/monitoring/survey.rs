@@ -29,11 +29,14 @@ pub(crate) fn of_store(
         lasting: lasting(store, state, host),
         is_demoted: state.role == Role::Demoted,
         demoted_dumps: failover::demoted_dumps(store.database_name()),
+        unconfirmed_dumps: failover::unconfirmed_dumps(store.database_name()),
         has_data: state.has_data(),
         has_short_policies: state.has_short_policies,
         ..Evidence::default()
     };
-    if let Some(name) = state.role.upstream().or(awaits_push.then_some(UNNAMED_STOCK_PRIMARY)) {
+    // Only a member's daemon knows whom it follows now.
+    let followed = state.role.upstream().filter(|_| state.membership.is_none());
+    if let Some(name) = followed.or(awaits_push.then_some(UNNAMED_STOCK_PRIMARY)) {
         let feeding = inetd.map(|inetd| Feeding::Pushes { max_age: inetd.max_push_age });
         evidence.upstream = Some(upstream(name, feeding, host));
     }
@@ -70,6 +73,7 @@ pub(super) fn denied_replicas(snapshot: &Snapshot, entries: &Entries) -> Vec<Str
 pub(super) fn lasting(store: &Store, state: &State, host: &ThisHost) -> Lasting {
     Lasting {
         is_replica: state.role.is_read_only(),
+        is_member: state.membership.is_some(),
         shares_lockout: state.sharing.mode != Mode::None,
         certificate: None,
         verification: host.verification.map(|last| (last.differing, last.serial)),
