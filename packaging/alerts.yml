@@ -53,3 +53,27 @@ groups:
         expr: kreplica_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         annotations:
           summary: "The certificate of {{ $labels.instance }} expires within 30 days; renew it on the host that has the CA"
+      - alert: KreplicaClusterNotWritable
+        expr: kreplica_cluster_writable == 0
+        for: 1m
+        annotations:
+          summary: "Writes fail at {{ $labels.instance }}; kreplica status there says why"
+      - alert: KreplicaClusterCannotFailOver
+        expr: kreplica_cluster_etcd_ok == 0
+        for: 2m
+        annotations:
+          summary: "etcd is out of reach of {{ $labels.instance }}, or has lost the cluster's record"
+      - alert: KreplicaClusterMemberOutOfSync
+        expr: kreplica_cluster_member_in_sync == 0 or kreplica_cluster_member_reachable == 0
+        for: 5m
+        annotations:
+          summary: "{{ $labels.member }} is out of sync, or does not answer {{ $labels.instance }}"
+      - alert: KreplicaClusterTooFewCopies
+        expr: kreplica_cluster_in_sync_members < kreplica_cluster_min_copies
+        for: 5m
+        annotations:
+          summary: "The cluster of {{ $labels.instance }} keeps changes on too few members"
+      - alert: KreplicaClusterRepeatedFailovers
+        expr: changes(kreplica_cluster_epoch[1h]) > 5
+        annotations:
+          summary: "The cluster of {{ $labels.instance }} keeps changing its primary"
