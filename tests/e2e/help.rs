@@ -53,7 +53,7 @@ fn every_command_has_examples_that_work() {
             for moment in ["'1d ago'", "'10m ago'", "1234"] {
                 line = line.replace(moment, "1");
             }
-            if NEED_A_PEER.contains(&command.as_str()) {
+            if NEED_A_PEER.contains(&command.as_str()) || command.starts_with("cluster") {
                 line += " --help";
             }
             shell(&host, &line).ok();

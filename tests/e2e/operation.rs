@@ -37,13 +37,16 @@ fn status_and_metrics_show_a_replica_that_falls_behind() {
     });
     ["/readyz", "/healthz"].iter().for_each(|path| assert_has(&get(ports[1], path), " 200 "));
     assert_has(&get(ports[1], "/other"), " 404 ");
+    assert_has(&get(ports[0], "/writable"), " 200 ");
+    assert_has(&get(ports[1], "/writable"), " 503 ");
 
     let served = get(ports[0], "/metrics") + &get(ports[1], "/metrics");
     let alerts = include_str!("../../packaging/alerts.yml")
         .split(|c: char| c != '_' && !c.is_alphanumeric());
     let names: Vec<_> = alerts.filter(|word| word.starts_with("kreplica_")).collect();
     assert!(!names.is_empty());
-    for name in names {
+    // The tests of the cluster look for the others.
+    for name in names.iter().filter(|name| !name.starts_with("kreplica_cluster_")) {
         assert_has(&served, &format!("\n{name}"));
     }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
+use kreplica_kpropd::cluster_status::Obstacle;
 use kreplica_testbed::*;
 use serde_json::Value;
 
@@ -199,7 +200,22 @@ fn every_key_and_metric_of_a_running_realm_is_listed() {
     let alice = || primary.kreplica("lockout status --json alice").ok().out;
     wait_for("the event", || alice().contains("microseconds"));
 
-    assert_keys("status", &[&primary, &replica].map(|host| host.status().to_string()));
+    let mut statuses = [&primary, &replica].map(|host| host.status().to_string()).to_vec();
+    let mut cluster = Cluster::new(&lab, vec![host_with_sample(&lab, "member")], "");
+    cluster.init();
+    let member = &cluster.hosts[0];
+    statuses.push(member.status().to_string());
+    let shown = member.kreplica("cluster status --json").ok().out;
+    statuses.push(format!(r#"{{"cluster": {shown}}}"#));
+    // These have every key that an obstacle can have.
+    for obstacle in [
+        Obstacle::NoPrimary { candidates: Vec::new() },
+        Obstacle::HeldUp { members: Vec::new() },
+        Obstacle::PrimaryUnreachable { primary: String::new(), cause: String::new() },
+    ] {
+        statuses.push(serde_json::json!({"cluster": {"obstacle": obstacle}}).to_string());
+    }
+    assert_keys("status", &statuses);
     assert_keys("lockout status", &[alice()]);
     primary.kadmin("modprinc -maxlife 1h alice");
     assert_keys("history", &[primary.kreplica("history --json").ok().out]);

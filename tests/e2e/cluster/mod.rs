@@ -2,6 +2,8 @@
 
 mod etcd;
 mod healing;
+mod manual;
+mod monitoring;
 mod operating;
 mod writes;
 
