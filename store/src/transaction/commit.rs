@@ -1,12 +1,13 @@
 //! Ending a transaction: in this store alone, or with a cluster's confirmation.
 
-use kreplica_iprop::{Change, Replicated, Time};
+use kreplica_iprop::{Change, LocalState, Replicated, Time};
 
 use super::{Author, Transaction};
-use crate::lmdb::Place;
-use crate::member_write::MemberWrite;
+use crate::files::Files;
+use crate::lmdb::{Image, Place};
+use crate::member_write::{LocalChange, MemberWrite};
 use crate::sums::Sums;
-use crate::tables::META;
+use crate::tables::{self, META};
 use crate::{Error, Membership, Result, State};
 
 impl Transaction<'_> {
@@ -46,6 +47,10 @@ impl Transaction<'_> {
         drop(self);
         let local_changes = member.propose(origin.as_deref())?;
         let set_local_state = || {
+            let image = &files.database.read()?.image;
+            if are_set(&local_changes, &files, image)? {
+                return State::read(image);
+            }
             let mut transaction =
                 Self::begin(files.clone(), Author::Upkeep, Some(member.last_start()))?;
             for change in &local_changes {
@@ -88,4 +93,23 @@ impl Transaction<'_> {
         self.writer.commit()?;
         Ok(self.state)
     }
+}
+
+/// Most writes leave the local state as it is, and then need no second turn at the write lock.
+fn are_set(changes: &[LocalChange], files: &Files, image: &Image) -> Result<bool> {
+    let mut present = LocalState::default();
+    for LocalChange { name, state, overwrite } in changes {
+        let read = |value: &[u8]| files.record(name, value);
+        let Some(record) = image.get(tables::of(name.kind()), name.as_bytes(), read)? else {
+            continue;
+        };
+        present.assign(&record);
+        let has_other_values = overwrite.tagged && present.tagged != state.tagged;
+        if has_other_values
+            || overwrite.counters(present.counters, state.counters) != present.counters
+        {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
