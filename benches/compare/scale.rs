@@ -99,6 +99,7 @@ pub fn fleet(bench: &Bench) {
     write_synthetic_dump(&primary.path("in"), FLEET_PRINCIPALS, &fixture("mit-1.20/v7.dump"));
     primary.load(primary.path("in"));
     primary.kreplica("log --set-limit 4M").ok();
+    primary.kreplica("history --set-limit 4M").ok();
     let upstream = primary.serve(&primary.feeding(&replicas.iter().collect::<Vec<_>>()));
     let daemons: Vec<_> =
         replicas.iter().map(|replica| replica.serve(&primary.upstream())).collect();
