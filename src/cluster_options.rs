@@ -16,7 +16,7 @@ pub struct ClusterOptions {
     /// Be a member of the cluster with this name, which elects its primary through etcd
     #[arg(long, value_name = "NAME", conflicts_with = "follow", requires_all = ["etcd", "advertise", "member", "tls", "listen"])]
     cluster: Option<String>,
-    /// The nodes of etcd, such as https://etcd1.example.com:2379. Plain http is only for loopback
+    /// The nodes of etcd, each as `https://HOST:PORT`. Plain http is only for loopback
     #[arg(long, value_name = "URL", num_args = 1.., value_delimiter = ',', requires = "cluster")]
     etcd: Vec<String>,
     /// The address at which the other members reach this host's --listen
