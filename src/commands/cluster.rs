@@ -98,7 +98,15 @@ impl Cluster {
 
     fn leave(&self) -> Result<()> {
         let store = self.database.open()?;
-        let role = commands::leave(&store)?;
+        let (role, cluster) = commands::leave(&store)?;
+        if let Some(cluster) = cluster
+            && cluster.members.len() <= cluster.min_copies
+        {
+            report::warn(format_args!(
+                "the other members take no writes until their min-copies is below {}",
+                cluster.members.len()
+            ));
+        }
         let serial = store.state()?.history.head.serial;
         say!(
             "this store has left the cluster, at serial {serial}; take the cluster's settings out of its daemon's"
@@ -124,7 +132,7 @@ fn show(status: &ClusterStatus) -> io::Result<()> {
     say!("cluster   {}", status.name)?;
     say!("epoch     {}", status.epoch)?;
     say!("primary   {}", status.primary.as_deref().unwrap_or("none"))?;
-    say!("in sync   {} (at least {} are kept)", status.in_sync.join(", "), status.min_copies)?;
+    say!("in sync   {} (min-copies is {})", status.in_sync.join(", "), status.min_copies)?;
     let endpoint = status.etcd.endpoint.as_deref().unwrap_or_default();
     match status.etcd.state {
         EtcdState::Ok => say!("etcd      answers at {endpoint}"),

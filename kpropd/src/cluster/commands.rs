@@ -36,18 +36,19 @@ pub fn request(database_name: &Path, command: Command) -> Result<ClusterStatus> 
 
 /// Takes the store out of its cluster, and gives its role then. A primary first hands its office
 /// over, if another member can take it, so that two hosts do not take writes.
-pub fn leave(store: &Store) -> Result<Role> {
+/// If a daemon is running, it also gives the cluster as it was.
+pub fn leave(store: &Store) -> Result<(Role, Option<ClusterStatus>)> {
     store.state()?.membership.ok_or(kreplica_store::Error::NotMember)?;
-    match control::ask::<ClusterStatus>(store.database_name(), &Request::Cluster(Command::MakeWay))
-    {
-        Err(error) if !error.is::<control::NoDaemon>() => {
+    let cluster = match control::ask(store.database_name(), &Request::Cluster(Command::MakeWay)) {
+        Ok(cluster) => Some(cluster),
+        Err(error) if error.is::<control::NoDaemon>() => None,
+        Err(error) => {
             return Err(error.context(
-                "this primary could not make way; to leave all the same, stop its daemon first",
+                "this member could not make way; to leave all the same, stop its daemon first",
             ));
         }
-        _ => {}
-    }
-    Ok(store.leave_cluster()?.role)
+    };
+    Ok((store.leave_cluster()?.role, cluster))
 }
 
 /// The daemon's side.

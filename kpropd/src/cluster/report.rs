@@ -121,6 +121,11 @@ fn member(state: &State, name: &str, head: Serial) -> MemberStatus {
         Some(answer) => answer.as_ref().map(|it| (it.epoch, it.serial)).map_err(String::clone),
         None => Err("it has not answered yet".into()),
     };
+    // The primary's last answer can be older than the changes that it has sent since.
+    let is_source =
+        matches!(state.link, Link::Up(_)) && primary(state).is_some_and(|id| id.name == name);
+    let standing = standing
+        .map(|said| if is_source { said.max((state.member.served().0, head.0)) } else { said });
     status.reachable = standing.is_ok();
     (status.epoch, status.serial) = standing.clone().ok().unzip();
     status.error = standing.err();

@@ -482,8 +482,8 @@ impl Finding {
             Self::EtcdOutdated { primary: None } => "run `kreplica cluster force-primary` on the \
                  member that `kreplica cluster status` shows with the highest epoch and serial"
                 .into(),
-            Self::MemberUnreachable { .. } => "check its daemon and the way to it, or if it is \
-                 retired, take it out of each daemon's --member list"
+            Self::MemberUnreachable { .. } => "check its daemon, the way to it, and that its \
+                 --member list has this host, or if it is retired, take it out of each daemon's --member list"
                 .into(),
             Self::MemberOutOfSync { name } => format!(
                 "it enters the set once it has caught up; if this lasts, see the log on {name}"

@@ -143,6 +143,21 @@ fn a_host_leaves_without_etcd_and_a_primary_that_can_makes_way_first() {
 }
 
 #[test]
+fn leaving_warns_if_the_others_cannot_write_without_this_member() {
+    let lab = lab();
+    let mut cluster = members(&lab, "--min-copies 3");
+    cluster.init();
+    assert_has(&cluster.hosts[2].kreplica("cluster leave").ok().err, "min-copies is below 3");
+    cluster.kill(2);
+    for index in [1, 0] {
+        cluster.options[index] = "--min-copies 2".into();
+        cluster.start(index);
+    }
+    cluster.settle();
+    add(&cluster.hosts[1], "again").ok();
+}
+
+#[test]
 fn a_fault_in_the_settings_is_named_and_leaves_the_store_as_it_was() {
     let lab = lab();
     let host = host_with_sample(&lab, "a");
