@@ -41,6 +41,7 @@ pub(super) struct State {
     pub newest_before_reading: Epoch,
     /// The node that gave the last reading, or why the last attempt failed.
     pub etcd: Result<String, String>,
+    pub has_asked_etcd: bool,
     pub addresses: BTreeMap<String, String>,
     /// What each other member last answered, or why it did not. One that is absent has not been asked.
     pub peers: BTreeMap<String, Result<Answer, String>>,
@@ -163,6 +164,7 @@ impl Board {
             reading: Reading::default(),
             newest_before_reading: membership.epoch,
             etcd: Err("it has not answered yet".into()),
+            has_asked_etcd: false,
             addresses: BTreeMap::new(),
             peers: BTreeMap::new(),
             link: Link::connecting(),

@@ -61,7 +61,11 @@ pub(super) struct Commands {
 impl Commands {
     pub async fn run(&self, command: Command) -> Result<ClusterStatus> {
         match command {
-            Command::Status => self.peers.ask_all().await,
+            Command::Status => {
+                // A daemon that has just started does not know yet whether etcd answers.
+                self.until(|state| state.has_asked_etcd).await;
+                self.peers.ask_all().await;
+            }
             Command::Init => self.init().await?,
             Command::Switch(name) => self.switch(&host::canonical(&name)?).await?,
             Command::ForcePrimary => self.take_over(|_| Ok(())).await?,

@@ -69,6 +69,7 @@ impl Elector {
                 self.failed(&error);
                 Pass::Idle
             });
+            self.board.change(|state| state.has_asked_etcd = true);
             // A write that keeps failing its condition must not become a tight loop.
             if std::mem::replace(&mut last, pass) == Pass::Idle && pass == Pass::Wrote {
                 continue;

@@ -1,6 +1,6 @@
 //! Brings a member's store back onto the primary's log, when the log cannot go on from it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use kreplica_cluster::Epoch;
@@ -17,6 +17,8 @@ use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
 const PATIENCE: Duration = Duration::from_secs(30);
+const ETCD_PATIENCE: Duration = Duration::from_secs(3);
+const LOOK_EVERY: Duration = Duration::from_millis(20);
 
 pub(super) struct Reconciler<'a> {
     pub store: &'a Store,
@@ -62,11 +64,27 @@ impl Reconciler<'_> {
         let confirmed = self.board.read(|state| state.confirmed);
         self.board.change(|state| state.confirmed = state.confirmed.min(serial));
         let in_step_in = Epoch(self.ledger.read(|host| host.last_epoch_in_step));
-        let forced = self.board.read(|state| state.reading.forced).max(Epoch(1));
+        let forced = self.last_forced().max(Epoch(1));
         if fork.is_some() && in_step_in >= forced && confirmed <= serial {
             failover::save_unconfirmed(self.store, snapshot, fork)
         } else {
             failover::save_diverged(self.store, snapshot, fork)
+        }
+    }
+
+    /// A member can find its primary before it has read etcd. If etcd does not say, this epoch may
+    /// have been forced.
+    fn last_forced(&self) -> Epoch {
+        let start = Instant::now();
+        loop {
+            let forced = self.board.read(|state| {
+                let record = state.reading.record.as_ref()?;
+                (record.epoch >= self.epoch).then_some(state.reading.forced)
+            });
+            if forced.is_some() || start.elapsed() > ETCD_PATIENCE || self.tasks.is_stopping() {
+                return forced.unwrap_or(self.epoch);
+            }
+            self.tasks.pause(LOOK_EVERY);
         }
     }
 
