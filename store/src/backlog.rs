@@ -35,11 +35,6 @@ impl Snapshot {
         Ok(Backlog::Updates(updates))
     }
 
-    /// Whether the store has been at `position`, as far back as its log shows.
-    pub fn has_reached(&self, position: Position) -> Result<bool> {
-        Ok(matches!(self.updates_after(position, 0)?, Backlog::Updates(_)))
-    }
-
     /// The position after the last whole commit that is not past `bound`, if the log reaches back
     /// to that.
     pub fn last_commit_within(&self, bound: Serial) -> Result<Option<Position>> {
