@@ -1,6 +1,6 @@
 //! The two files that hold a store's records: the LMDB file, and the counters beside it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use kreplica_dump::{Counters, Record};
@@ -12,9 +12,10 @@ use crate::row::Row;
 use crate::side_file::Owner;
 use crate::sums::Sums;
 use crate::tables::{FORMAT_VERSION, META, SCHEMA, check_format, format_entry};
-use crate::{Error, Result, State, file_path};
+use crate::{Error, Result, State, file_path, placeholder};
 
 pub(crate) struct Files {
+    pub database_name: PathBuf,
     pub database: Arc<Database>,
     pub counters: CountersFile,
 }
@@ -30,9 +31,20 @@ impl Files {
         let database = Arc::new(Database::open(&path, SCHEMA, if_absent)?);
         let reader = database.read()?;
         check_format(&reader.image, &META, FORMAT_VERSION, &path)?;
-        let id = State::read(&reader.image)?.id;
-        let counters = CountersFile::open(counters_path, id, database.owner()?)?;
-        Ok(Self { database, counters })
+        let state = State::read(&reader.image)?;
+        let counters = CountersFile::open(counters_path, state.id, database.owner()?)?;
+        let files = Self { database_name: database_name.into(), database, counters };
+        if !state.is_unused() {
+            files.make_placeholder();
+        }
+        Ok(files)
+    }
+
+    /// Puts a file at `database_name`, for a store that is in use.
+    pub fn make_placeholder(&self) {
+        if let Ok(owner) = self.database.owner() {
+            placeholder::make(&self.database_name, owner);
+        }
     }
 
     /// Opens the files, or makes them with `state` and no records.

@@ -7,7 +7,7 @@
 //! The modules form layers. Several add methods to [`Store`], [`Snapshot`] or [`Transaction`], and
 //! none calls a method that a layer above it adds. From the bottom up:
 //!
-//! 1. `date`, `error`, `paths`, `records`, `side_file` and `lmdb`: files, whatever they hold.
+//! 1. `date`, `error`, `paths`, `records`, `side_file`, `placeholder` and `lmdb`: files, whatever they hold.
 //! 2. `row`, `tables`, `role`, `membership`, `state`, `sums`, `kept`, `log`, `history`, `counters` and `files`:
 //!    what a store's files hold.
 //! 3. `daemon_link` and `member_write`, which get a cluster's confirmation of a write; `store`, and
@@ -41,6 +41,7 @@ mod origin;
 mod overwrite;
 mod past;
 mod paths;
+mod placeholder;
 mod rebuild;
 mod records;
 mod role;

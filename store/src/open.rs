@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::files::Files;
 use crate::lmdb::IfAbsent;
 use crate::paths::absolute;
-use crate::{Error, Result, State, Store, file_path};
+use crate::{Error, Result, State, Store, file_path, placeholder};
 
 impl Store {
     /// Opens the store that sits beside `database_name`.
@@ -37,6 +37,6 @@ impl Store {
                 removed => removed.map_err(Error::file(&path))?,
             }
         }
-        Ok(())
+        placeholder::remove(database_name)
     }
 }

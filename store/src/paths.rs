@@ -11,7 +11,7 @@ pub fn file_path(database_name: &Path, suffix: &str) -> PathBuf {
 }
 
 /// Makes a `database_name` absolute and resolves the links in its folder, so that two names of one
-/// store are equal. No file has that name, so the name itself cannot be resolved.
+/// store are equal. The name itself is not resolved, because the store is beside it.
 pub fn canonical_name(database_name: &Path) -> io::Result<PathBuf> {
     let path = std::path::absolute(database_name)?;
     match (path.parent(), path.file_name()) {

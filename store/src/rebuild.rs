@@ -119,7 +119,10 @@ impl Rebuild {
         let counters_path = file_path(&self.database_name, "-counters");
         let _ = fs::remove_file(&counters_path);
         let counters = CountersFile::open(counters_path, state.id, database.owner()?)?;
-        Ok((Files { database: Arc::new(database), counters }, aside))
+        let files =
+            Files { database_name: self.database_name, database: Arc::new(database), counters };
+        files.make_placeholder();
+        Ok((files, aside))
     }
 }
 

@@ -71,6 +71,12 @@ pub(crate) fn open_or_create(
     new.persist_noclobber(path).or_else(|_| open())
 }
 
+/// Makes an empty file. It fails if anything has that name, even a link that leads nowhere.
+pub(crate) fn create_empty(path: &Path, owner: Owner) -> io::Result<()> {
+    owner.take(&File::options().write(true).create_new(true).mode(0o600).open(path)?);
+    Ok(())
+}
+
 /// A name that is not in use, for a damaged file that is kept.
 pub(crate) fn aside(path: &Path) -> PathBuf {
     let mut time = Timestamp::now().0;

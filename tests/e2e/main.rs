@@ -13,6 +13,7 @@ mod cluster;
 mod cluster_outside;
 mod convert;
 mod damage;
+mod database_name;
 mod demo;
 mod doctor;
 mod failover;

@@ -34,7 +34,8 @@ fn other_database(config: &KdcConfig<'_>, database_name: &Path) -> Option<OtherD
         "klmdb" => database_name.with_added_extension("mdb").is_file(),
         // This database is on a server, and has no file to look for.
         "kldap" => true,
-        _ => database_name.is_file(),
+        // An empty file is the one that the store puts there.
+        _ => database_name.metadata().is_ok_and(|found| found.is_file() && found.len() > 0),
     };
     exists.then_some(OtherDatabase { library })
 }

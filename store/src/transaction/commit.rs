@@ -91,6 +91,9 @@ impl Transaction<'_> {
             Sums::write(self.sums, &mut self.writer)?;
         }
         self.writer.commit()?;
+        if original_state.is_unused() && !self.state.is_unused() {
+            self.files.make_placeholder();
+        }
         Ok(self.state)
     }
 }
