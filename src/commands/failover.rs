@@ -38,9 +38,9 @@ pub struct Demote {
 impl Promote {
     pub fn run(self) -> Result<()> {
         let store = self.database.open()?;
-        let had_short_policies = store.state()?.has_short_policies;
+        let before = store.state()?;
         explaining_a_wait(|| failover::promote(&store))?;
-        if had_short_policies {
+        if before.has_short_policies {
             report::warn(
                 "its policies came without their lockout fields, so they lock nobody; set those again \
                  with `kreplica policy set`. Other hosts may still have the old fields, so then run \
@@ -48,8 +48,12 @@ impl Promote {
             );
         }
         let serial = store.state()?.history.head.serial;
+        let step = match before.mit_position {
+            Some(_) => "replace its `kreplica kpropd` with `kreplica serve` before the next boot",
+            None => "take `follow` out of its daemon's settings",
+        };
         Ok(say!(
-            "this store is the primary, at serial {serial}; take `follow` out of its daemon's settings, and point the replicas here"
+            "this store is the primary, at serial {serial}; {step}, enable kadmind, and point the replicas here"
         )?)
     }
 }
@@ -78,8 +82,8 @@ impl Demote {
             None => say!("the new primary has every change that was made here"),
         }?;
         Ok(say!(
-            "this store is now read-only; if its daemon's settings have no `follow`, add it and send \
-             SIGHUP, or run `kreplica serve` with --follow"
+            "this store is now read-only, so stop kadmind here and disable it; if the daemon's settings \
+             have no `follow`, add it and send SIGHUP, or run `kreplica serve` with --follow"
         )?)
     }
 }

@@ -6,7 +6,7 @@ use kreplica_backup::{Backup, Catalogue, Realm};
 use kreplica_dump::{Key, Position, Record};
 use kreplica_iprop::{Kind, Name, When};
 use kreplica_store::{Author, Error, Extent, Guard, LoadOptions, LoadReport, Overwrite};
-use kreplica_store::{Rebuild, Role, State, Store, Transaction, file_path};
+use kreplica_store::{Rebuild, State, Store, Transaction, file_path};
 
 use crate::backup_source::{Keys, Place};
 use crate::database::Database;
@@ -142,7 +142,7 @@ fn existing(name: &Path, is_forced: bool) -> Result<Existing> {
         checked => Existing::Sound(checked?),
     };
     if let Existing::Sound(store) = &existing {
-        refuse_replica(&store.state()?.role)?;
+        refuse_replica(&store.state()?)?;
     }
     ensure!(
         is_forced,
@@ -153,8 +153,14 @@ fn existing(name: &Path, is_forced: bool) -> Result<Existing> {
     Ok(existing)
 }
 
-fn refuse_replica(role: &Role) -> Result<()> {
-    let Some(primary) = role.primary() else { return Ok(()) };
+fn refuse_replica(state: &State) -> Result<()> {
+    let Some(primary) = state.role.primary() else { return Ok(()) };
+    ensure!(
+        state.membership.is_none(),
+        "this member is not its cluster's primary; restore on the primary, which `kreplica cluster \
+         status` names, and this host follows. If no member can become the primary, run `kreplica \
+         cluster force-primary` here first"
+    );
     bail!(
         "this store is a read-only replica; restore on the primary, {primary}, and this host \
          follows. If the primary is lost, run `kreplica promote` here first"
@@ -223,7 +229,7 @@ fn newest_key(transaction: &mut Transaction<'_>, master: Option<&Name>) -> Resul
 /// Builds a new store, which takes the place of one that is damaged.
 fn rebuild(name: &Path, damage: &str, realm: &mut Realm) -> Result<Summary> {
     let rebuild = Rebuild::begin(name)?;
-    rebuild.old_role().map_or(Ok(()), refuse_replica)?;
+    refuse_replica(&rebuild.store().state()?)?;
     let summary = fill(rebuild.store(), realm, Overwrite::NOTHING)?;
     let missing = kreplica_kpropd::missing_realm_keys(&rebuild.store().snapshot()?)?;
     ensure!(

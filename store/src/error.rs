@@ -81,8 +81,9 @@ pub enum Error {
     #[error("this store is a read-only replica; make the change on the primary, {0}")]
     Replica(String),
     #[error(
-        "this store is a primary, so it follows no upstream; only if another host is now the \
-         primary, run `kreplica demote` first"
+        "this store is a primary, so it follows no upstream; to keep it the primary, run \
+         `kreplica serve` with no `follow` in its settings, and not `kreplica kpropd`; only if \
+         another host is now the primary, run `kreplica demote` first"
     )]
     Primary,
     #[error(

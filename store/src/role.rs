@@ -14,13 +14,14 @@ pub enum Role {
         /// The host where changes are made: the upstream, unless that is a relay.
         primary: String,
     },
-    /// It was a primary, refuses local changes, and has followed nobody since.
+    /// It was a primary or a member of a cluster, refuses local changes, and has followed nobody
+    /// since.
     Demoted,
 }
 
 impl Role {
-    /// What messages call a demoted store's upstream, which is not known yet.
-    pub(crate) const PROMOTED_HOST: &str = "the host that was promoted";
+    /// What messages call a demoted store's upstream.
+    const UNKNOWN_HOST: &str = "a host that is not known yet";
 
     /// The role of a cluster's member that follows nobody.
     pub(crate) fn without_primary() -> Self {
@@ -37,7 +38,7 @@ impl Role {
     pub fn upstream(&self) -> Option<&str> {
         match self {
             Self::Replica { upstream, .. } => Some(upstream),
-            Self::Demoted => Some(Self::PROMOTED_HOST),
+            Self::Demoted => Some(Self::UNKNOWN_HOST),
             Self::Standalone | Self::Primary => None,
         }
     }

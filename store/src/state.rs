@@ -12,6 +12,8 @@ use crate::{Error, Membership, Result, Role};
 
 /// It completes that version's message, "make the change on the primary, ...".
 const FENCE: &str = "once this program has been restarted with the new kreplica module";
+/// A demoted store is stored as a replica of this.
+const DEMOTED: &str = "the host that was promoted";
 const DEFAULT_LOG_LIMIT: u64 = 256 << 20;
 
 /// A store's role, position and bookkeeping.
@@ -115,7 +117,7 @@ impl State {
             id: stored.id,
             role: match stored.upstream {
                 _ if stored.is_primary => Role::Primary,
-                Some(upstream) if upstream == Role::PROMOTED_HOST => Role::Demoted,
+                Some(upstream) if upstream == DEMOTED => Role::Demoted,
                 Some(upstream) => Role::Replica { upstream, primary: stored.primary },
                 None => Role::Standalone,
             },
@@ -135,11 +137,12 @@ impl State {
         // Version 0.1.0 would write without the cluster's confirmation. It takes a store that has an
         // upstream for a replica, and so refuses.
         let fence = (self.membership.is_some() && self.role == Role::Primary).then_some(FENCE);
+        let demoted = (self.role == Role::Demoted).then_some(DEMOTED);
         let stored = Stored {
             id: self.id,
             is_primary: self.role == Role::Primary,
-            upstream: self.role.upstream().or(fence).map(str::to_owned),
-            primary: self.role.primary().or(fence).unwrap_or_default().into(),
+            upstream: demoted.or(self.role.upstream()).or(fence).map(str::to_owned),
+            primary: demoted.or(self.role.primary()).or(fence).unwrap_or_default().into(),
             floor: self.history.floor.into(),
             head: self.history.head.into(),
             log_bytes: self.log_bytes,

@@ -195,6 +195,48 @@ fn a_demoted_daemon_follows_the_host_that_its_file_names_now() {
 }
 
 #[test]
+fn a_promoted_host_starts_with_its_leftover_follow_until_that_has_been_taken_out() {
+    let lab = lab();
+    let [first, second, third] = primary_replica_and_spare(&lab);
+    let daemons = [&first, &second].map(|host| host.serve("--config serve.conf"));
+    second.catch_up_with(&first);
+    drop(daemons);
+    second.kreplica("promote").ok();
+    let serve = || second.kreplica("serve --tls ../tls/second --config serve.conf");
+
+    for _ in 0..2 {
+        assert_has(&second.serve("--config serve.conf").log(), "`follow` is ignored; take it out");
+        assert_eq!(second.status()["role"], "primary");
+    }
+    configure(&second, &[&first], Some(&third));
+    serve().refused("to keep it the primary, run `kreplica serve` with no `follow`");
+
+    configure(&second, &[&first], None);
+    let mut daemon = second.serve("--config serve.conf");
+    daemon.signal("TERM");
+    daemon.wait();
+    configure(&second, &[&first], Some(&first));
+    serve().refused("run `kreplica demote` first");
+}
+
+#[test]
+fn a_daemon_starts_on_a_demoted_store_with_no_follow_and_waits_for_one() {
+    let lab = lab();
+    let old = host_with_sample(&lab, "old");
+    let new = host_with_sample(&lab, "new");
+    let _new_daemon = new.serve(&new.feeding(&[&old]));
+    old.kreplica("demote").ok();
+    old.kreplica("serve").refused("follows nobody yet, so give it an upstream with --follow");
+
+    configure(&old, &[&new], None);
+    let daemon = old.serve("--config serve.conf");
+    wait_for_codes(&old, &["demoted"]);
+    configure(&old, &[&new], Some(&new));
+    daemon.signal("HUP");
+    old.catch_up_with(&new);
+}
+
+#[test]
 fn a_held_write_lock_is_explained_by_promote_and_cannot_hold_up_sigterm() {
     let lab = lab();
     let primary = host_with_sample(&lab, "primary");

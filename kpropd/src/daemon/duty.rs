@@ -19,9 +19,21 @@ pub(super) enum Duty {
 }
 
 impl Duty {
-    /// At the start, the settings decide, and the store refuses if its role is the other one.
-    pub fn at_start(wanted: Option<&Upstream>) -> Self {
-        wanted.cloned().map_or(Self::Lead, Self::Follow)
+    /// At the start, the settings decide, and the store refuses if its role is the other one. But a
+    /// host goes on as it was if `promote` or `demote` is merely ahead of its settings.
+    ///
+    /// `followed` has the addresses that were in `follow` while the store was last a replica.
+    pub fn at_start(role: &Role, wanted: Option<&Upstream>, followed: &[String]) -> Self {
+        match (role, wanted) {
+            (Role::Demoted, None) => Self::AwaitUpstream,
+            (_, None) => Self::Lead,
+            (Role::Primary, Some(Upstream::Native(hosts)))
+                if hosts.iter().all(|host| followed.contains(&host.address)) =>
+            {
+                Self::Lead
+            }
+            (_, Some(upstream)) => Self::Follow(upstream.clone()),
+        }
     }
 
     /// The duty to change to, if any. `wanted` is the upstream in the settings.
@@ -63,6 +75,14 @@ mod tests {
 
     fn replica() -> Role {
         Role::Replica { upstream: "a".into(), primary: "a".into() }
+    }
+
+    #[test]
+    fn a_primary_starts_with_the_follow_that_it_was_promoted_from_and_with_no_other() {
+        let start =
+            |host| Duty::at_start(&Role::Primary, Some(&upstream(host)), &["a:7540".into()]);
+        assert_eq!(start("a"), Duty::Lead);
+        assert_eq!(start("b"), follow("b"));
     }
 
     #[test]

@@ -99,6 +99,11 @@ impl Daemon {
         announce: impl FnOnce() -> Result<()>,
         settings: Settings<'_>,
     ) -> Result<()> {
+        ensure!(
+            self.supervisor.duty != Duty::AwaitUpstream || matches!(settings, Settings::File(_)),
+            "this store is read-only and follows nobody yet, so give it an upstream with --follow; \
+             only if this host is to be the primary, run `kreplica promote`"
+        );
         // A runtime apart from the daemon's, so that no signal is lost while that starts again.
         let signal_runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;

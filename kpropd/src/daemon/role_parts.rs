@@ -82,7 +82,10 @@ fn follow_native(resources: &Resources, hosts: &[NativeUpstream], tasks: &Tasks)
     let role = store.state()?.role;
     let upstreams = native::Upstreams::new(&resources.access.credentials, hosts, role.upstream())?;
     store.follow(&upstreams.in_use().label)?;
-    ledger.change(ThisHost::become_native_replica);
+    ledger.change(|this_host| {
+        this_host.become_native_replica();
+        this_host.follow_setting = hosts.iter().map(|host| host.address.clone()).collect();
+    });
 
     let verifier = Verifier {
         upstreams: upstreams.clone(),

@@ -38,16 +38,17 @@ impl Supervisor {
     /// A supervisor that has started nothing yet.
     pub fn new(resources: Resources, config: Config) -> Self {
         resources.channels.verify_every.send_replace(config.verify_every);
-        Self {
-            duty: match config.cluster {
-                Some(_) => Duty::Member,
-                None => Duty::at_start(config.upstream.as_ref()),
-            },
-            role_tasks: resources.tasks.subgroup(),
-            resources,
-            config,
-            reload_error: None,
+        let role = resources.channels.states.borrow().role.clone();
+        let followed = resources.ledger.this_host().follow_setting;
+        let duty = match config.cluster {
+            Some(_) => Duty::Member,
+            None => Duty::at_start(&role, config.upstream.as_ref(), &followed),
+        };
+        if duty == Duty::Lead && config.upstream.is_some() {
+            tracing::warn!("this store was promoted, so `follow` is ignored; take it out");
         }
+        let role_tasks = resources.tasks.subgroup();
+        Self { resources, config, duty, role_tasks, reload_error: None }
     }
 
     /// Makes the store a member, if the settings say so.
@@ -81,6 +82,10 @@ impl Supervisor {
             if !self.role().is_some_and(is_overtaken) {
                 return Err(error);
             }
+        }
+        if self.duty == Duty::Lead && self.config.upstream.is_none() {
+            // A `follow` that comes back is no leftover.
+            self.resources.ledger.change(|host| host.follow_setting.clear());
         }
         self.resources.health.reloaded(self.settings_problem());
         Ok(())

@@ -295,7 +295,9 @@ impl Finding {
             Self::ReplicaCountsAlone { name } => format!(
                 "{name} is fed over iprop, which shares no lockout, so it counts failures alone"
             ),
-            Self::Demoted => "this store was demoted, and follows nobody yet".into(),
+            Self::Demoted => {
+                "this store left a cluster or was demoted, and follows nobody yet".into()
+            }
             Self::ReplicaPromoted(Promoted { name, lacking })
             | Self::PromotedBesideCluster(Promoted { name, lacking }) => {
                 let count = lacking.map_or("an unknown number of".into(), |it| it.to_string());

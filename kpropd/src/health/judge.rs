@@ -110,7 +110,7 @@ pub(crate) fn relayed<'a>(
 /// tells its replicas, because being in step with such a relay proves nothing.
 pub(super) fn staleness(facts: &Facts, last_push: Option<Timestamp>, now: Now) -> Option<String> {
     if facts.awaits_upstream {
-        return Some("it was demoted, and follows nobody yet".into());
+        return Some("it left a cluster or was demoted, and follows nobody yet".into());
     }
     if facts.link.lineage.is_circular {
         return Some("its upstreams form a circle with no primary in it".into());

@@ -31,6 +31,8 @@ pub(crate) struct ThisHost {
     /// The native upstream that was last followed. After a promotion it is the old primary.
     #[serde(rename = "followed")]
     pub last_upstream: Option<LastUpstream>,
+    /// The addresses in `follow`. After a promotion they are kept for as long as that setting is.
+    pub follow_setting: Vec<String>,
     #[serde(rename = "rival")]
     pub promoted_replica: Option<PromotedReplica>,
     /// When a pushed dump was last loaded.

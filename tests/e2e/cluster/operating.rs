@@ -117,11 +117,34 @@ fn force_primary_goes_on_with_one_stale_member_and_says_what_may_be_lost() {
 }
 
 #[test]
+fn a_restore_on_another_member_than_the_primary_is_refused_with_steps_that_work() {
+    let lab = lab();
+    let mut cluster = members(&lab, "--lease 2s");
+    let vault = Vault::new(&lab, "vault");
+    let backup = vault.serve(&cluster.hosts[0], "");
+    cluster.hosts[0].wait_for_backup();
+    drop(backup);
+    cluster.init();
+    add(&cluster.hosts[0], "later").ok();
+    let advice = vault.restore(&cluster.hosts[1], "--force").refused("restore on the primary").err;
+    vault.restore(&cluster.hosts[0], "--force").ok();
+    assert_eq!(cluster.hosts[1].principal("later"), None);
+
+    assert_has(&advice, "run `kreplica cluster force-primary` here first");
+    cluster.kill(0);
+    cluster.kill(2);
+    cluster.hosts[1].kreplica("cluster force-primary").ok();
+    vault.restore(&cluster.hosts[1], "--force").ok();
+}
+
+#[test]
 fn a_host_leaves_without_etcd_and_a_primary_that_can_makes_way_first() {
     let lab = lab();
     let mut cluster = cluster(&lab);
     assert_has(&cluster.hosts[0].kreplica("cluster leave").ok().out, "it is read-only");
     assert_has(&add(&cluster.hosts[0], "refused").exits(1).err, "read-only replica");
+    let said = cluster.hosts[0].kreplica("delete alice").exits(2).err;
+    assert!(!(said + &cluster.hosts[0].status().to_string()).contains("was promoted"));
     cluster.hosts[0].kreplica("cluster leave").refused("not a member of a cluster");
     cluster.kill(0);
     let primary = cluster.settle();
