@@ -14,6 +14,7 @@ mod progress;
 mod report;
 mod settings;
 mod size;
+mod supervision;
 mod when;
 
 use std::ffi::OsStr;

@@ -56,5 +56,5 @@ pub fn failure(program: &str, error: &anyhow::Error, code: ExitCode) -> ExitCode
         return ExitCode::SUCCESS;
     }
     note(format_args!("{program}: {error:#}"));
-    code
+    crate::supervision::exit_status(error).unwrap_or(code)
 }

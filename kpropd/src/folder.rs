@@ -12,6 +12,7 @@ use kreplica_store::Store;
 use rustix::fs::OFlags;
 use tokio::net::UnixListener;
 
+use crate::fault::MayPass;
 use crate::ledger::{Entries, Ledger};
 
 /// How long a daemon waits for a command that is reading the ledger.
@@ -36,9 +37,9 @@ impl Folder {
         let deadline = Instant::now() + LOCK_PATIENCE;
         while lock.try_lock().is_err() {
             if Instant::now() > deadline {
-                bail!(
+                bail!(MayPass(
                     "another daemon is running on this store; one daemon does all its replication"
-                );
+                ));
             }
             std::thread::sleep(Duration::from_millis(20));
         }

@@ -11,7 +11,7 @@
 //! | A member of a cluster | `cluster` |
 //! | The links | `verify`, `native`, `mit`, `etcd` |
 //! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `backup`, `commits`, `expiry` |
-//! | What the parts report to, and run on | `ledger`, `health`, `control`, `tasks`, `access`, `confirmed`, `cluster_status`, `config` |
+//! | What the parts report to, and run on | `ledger`, `health`, `control`, `tasks`, `access`, `confirmed`, `cluster_status`, `config`, `fault` |
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
@@ -30,6 +30,7 @@ pub mod doctor;
 mod etcd;
 mod expiry;
 pub mod failover;
+mod fault;
 mod folder;
 mod health;
 mod host;
@@ -51,6 +52,7 @@ pub use config::{
     MitUpstream, NativeUpstream, Pushes, ResyncExt, Upstream,
 };
 pub use daemon::{Daemon, Settings};
+pub use fault::may_pass;
 pub use host::canonical as canonical_host_name;
 pub use monitoring::status;
 pub use realm_keys::{master_key as master_key_name, missing as missing_realm_keys};

@@ -10,7 +10,7 @@ use kreplica_lockout::Seconds;
 
 use crate::cluster_options::ClusterOptions;
 use crate::database::Database;
-use crate::settings;
+use crate::{settings, supervision};
 
 /// Run the daemon, which sends changes to replicas or takes them from another host
 ///
@@ -108,11 +108,19 @@ pub struct Downstream {
 
 impl Serve {
     pub fn run(self) -> Result<()> {
+        supervision::run(|announce| self.serve(announce))
+    }
+
+    fn serve(self, announce: &dyn Fn()) -> Result<()> {
+        let announce = || {
+            announce();
+            Ok(())
+        };
         let Some(file) = self.config.clone() else {
-            return Daemon::start(self.config()?)?.run_until_signalled(|| Ok(()), Settings::Fixed);
+            return Daemon::start(self.config()?)?.run_until_signalled(announce, Settings::Fixed);
         };
         let read = || Self::with_file(&file)?.config();
-        Daemon::start(read()?)?.run_until_signalled(|| Ok(()), Settings::File(&read))
+        Daemon::start(read()?)?.run_until_signalled(announce, Settings::File(&read))
     }
 
     /// The file's options, and then those of `kreplica serve ...`.

@@ -15,6 +15,7 @@ use kreplica_lockout::Seconds;
 use crate::commands::Downstream;
 use crate::database::Database;
 use crate::report::say;
+use crate::supervision;
 
 /// Set in the copy of this program that goes on in the background.
 const BACKGROUND: &str = "KREPLICA_KPROPD_BACKGROUND";
@@ -109,13 +110,13 @@ impl Kpropd {
         };
         if mode == Mode::Foreground {
             crate::logging::activity();
-            return self.serve(mode);
+            return supervision::run(|announce| self.serve(mode, announce));
         }
         crate::logging::syslog("kpropd");
-        self.serve(mode).inspect_err(|error| tracing::error!("{error:#}"))
+        self.serve(mode, &|| {}).inspect_err(|error| tracing::error!("{error:#}"))
     }
 
-    fn serve(self, mode: Mode) -> Result<()> {
+    fn serve(self, mode: Mode, announce: &dyn Fn()) -> Result<()> {
         let pid_file = self.pid_file.clone().filter(|_| mode != Mode::Inetd);
         let outcome = Daemon::start(self.config(mode)?)?.run_until_signalled(
             || {
@@ -124,6 +125,7 @@ impl Kpropd {
                         .with_context(|| path.display().to_string())?;
                 }
                 say!("ready")?;
+                announce();
                 if mode == Mode::Background { detach_output() } else { Ok(()) }
             },
             Settings::Fixed,

@@ -13,6 +13,7 @@ use anyhow::Result;
 use clap::{Command, CommandFactory};
 
 use crate::report;
+use crate::supervision::SettingsFault;
 
 /// The four as subcommands, for help, man pages and completions. [`run`] is what runs them.
 pub fn commands() -> [Command; 4] {
@@ -49,7 +50,8 @@ fn parsed<T: clap::Parser>(
     match T::try_parse_from(arguments) {
         Ok(command) => run(command),
         Err(error) if error.use_stderr() => {
-            anyhow::bail!("{}", error.to_string().trim().trim_start_matches("error: "))
+            let message = error.to_string().trim().trim_start_matches("error: ").to_owned();
+            Err(SettingsFault(anyhow::Error::msg(message)).into())
         }
         Err(help) => Ok(help.print()?),
     }

@@ -53,6 +53,7 @@ mod roles;
 mod shared_lockout;
 mod silent_faults;
 mod stored;
+mod supervision;
 mod undo;
 mod unusable_records;
 mod upgrade;

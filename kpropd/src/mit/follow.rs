@@ -17,6 +17,7 @@ use super::settings::ignored_switch;
 use super::socket::{self, Visitor};
 use crate::access::gate::Gate;
 use crate::config::{IpropUpstream, Lifetime, MitUpstream, Pushes};
+use crate::fault::MayPass;
 use crate::health::{Feeding, Protocol};
 use crate::ledger::Inetd;
 
@@ -111,12 +112,13 @@ fn check(settings: &MitUpstream, iprop: Option<&IpropUpstream>) -> Result<Option
     }
     let Some(iprop) = iprop else { return Ok(None) };
     kreplica_krb5::require_gssapi()?;
-    Ok(Some(match &iprop.principal {
-        Some(name) => context.principal(name)?.name()?,
-        None => keytab
-            .own_principal("kiprop")
-            .context("cannot choose a name to poll as; give --iprop-principal")?,
-    }))
+    if let Some(name) = &iprop.principal {
+        return Ok(Some(context.principal(name)?.name()?));
+    }
+    let no_name = "cannot choose a name to poll as; give --iprop-principal";
+    keytab.require_any("kiprop", &context.own_names("kiprop")?[0]).context(no_name)?;
+    // Among several keys, the choice can rest on DNS.
+    keytab.own_principal("kiprop").map(Some).context(MayPass(no_name))
 }
 
 fn take_push(replica: &StockReplica, replays: &Replays, visitor: &mut Visitor) -> Result<()> {
