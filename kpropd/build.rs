@@ -5,12 +5,15 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=../iprop/proto");
     let etcd = protox::compile(["etcd.proto"], ["proto"])?;
     tonic_prost_build::configure().build_transport(false).build_server(false).compile_fds(etcd)?;
+    let overview = protox::compile(["overview.proto"], ["proto"])?;
+    tonic_prost_build::configure().compile_fds(overview)?;
     let files =
         protox::compile(["replication.proto", "cluster.proto"], ["proto", "../iprop/proto"])?;
     Ok(tonic_prost_build::configure()
         .build_transport(false)
         .extern_path(".kreplica.update.v1", "::kreplica_iprop::proto")
         .extern_path(".kreplica.lockout.v1", "::kreplica_iprop::shared_lockout::proto")
+        .extern_path(".kreplica.overview.v1", "crate::overview::proto")
         .extern_path(".kreplica.write.v1", "::kreplica_iprop::write")
         .bytes(".kreplica.replication.v1.SnapshotPart")
         // A snapshot holds keys, which must stay out of `Debug`.

@@ -11,6 +11,7 @@ mod keep;
 mod logging;
 mod mit;
 mod progress;
+mod realm_tree;
 mod report;
 mod settings;
 mod size;

@@ -18,10 +18,13 @@ use crate::ledger::ThisHost;
 use crate::tasks::Tasks;
 
 pub(crate) const SOCKET: &str = "control";
+/// How a daemon of any release starts its answer to a request that it does not know.
+pub(crate) const OLDER_DAEMON: &str = "the daemon is older than this command; restart it";
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
     Status,
+    Overview,
     #[serde(rename = "OwnLedger")]
     Ledger,
     Verify(Repair),
@@ -67,7 +70,7 @@ pub enum Repair {
 impl Request {
     fn patience(&self) -> Option<Duration> {
         match self {
-            Self::Status | Self::Ledger => Some(Duration::from_secs(3)),
+            Self::Status | Self::Overview | Self::Ledger => Some(Duration::from_secs(3)),
             Self::Cluster(_) => Some(Duration::from_secs(30)),
             Self::Verify(_) => None,
         }
@@ -115,8 +118,7 @@ async fn converse(
     let answer = async {
         let mut line = String::new();
         BufReader::new((&mut socket).take(4096)).read_line(&mut line).await?;
-        let request = serde_json::from_str(&line)
-            .context("the daemon is older than this command; restart it")?;
+        let request = serde_json::from_str(&line).context(OLDER_DAEMON)?;
         tokio::task::spawn_blocking(move || answer(request)).await?
     };
     let answer = answer.await.map_err(|error| format!("{error:#}"));

@@ -11,7 +11,7 @@
 //! | A member of a cluster | `cluster` |
 //! | The links | `verify`, `native`, `mit`, `etcd` |
 //! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `backup`, `commits`, `expiry` |
-//! | What the parts report to, and run on | `ledger`, `health`, `control`, `tasks`, `access`, `confirmed`, `cluster_status`, `config`, `fault` |
+//! | What the parts report to, and run on | `overview`, `ledger`, `health`, `control`, `tasks`, `access`, `confirmed`, `cluster_status`, `config`, `fault` |
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
@@ -39,6 +39,7 @@ pub mod mit;
 mod monitoring;
 mod native;
 mod outlet;
+pub mod overview;
 mod realm_keys;
 mod shared_lockout;
 mod soundness;

@@ -1,9 +1,11 @@
 use anyhow::Result;
 use kreplica_dump::Timestamp;
 use kreplica_kpropd::cluster_status::{ClusterStatus, EtcdState};
+use kreplica_kpropd::overview::Overview;
 use kreplica_kpropd::status::{self, Resync, Verification};
 
 use crate::database::Database;
+use crate::realm_tree;
 use crate::report::{Outcome, say};
 
 /// Show the state of replication on this host, and any problems
@@ -14,11 +16,17 @@ use crate::report::{Outcome, say};
 #[command(after_help = "Examples:
   # See whether this host is healthy
   kreplica status
+  # On the primary, see whether every host of the realm is
+  kreplica status --all
   # Print the problems' codes, to look up in the manual's troubleshooting page
   kreplica status --json | jq .problem_codes")]
 pub struct Status {
     #[command(flatten)]
     database: Database,
+    /// Show the tree of all hosts below this one, and its cluster's members. It then exits 1 if any
+    /// of them has a problem or is silent
+    #[arg(long)]
+    all: bool,
     /// Print the status as one JSON object
     #[arg(long)]
     json: bool,
@@ -26,6 +34,9 @@ pub struct Status {
 
 impl Status {
     pub fn run(self) -> Result<Outcome> {
+        if self.all {
+            return self.run_for_all();
+        }
         let status = status::Status::of_database(&self.database.name()?)?;
         if self.json {
             say!("{}", serde_json::to_string_pretty(&status)?)?;
@@ -33,6 +44,16 @@ impl Status {
             show(&status)?;
         }
         Ok(Outcome::finding_if(!status.healthy))
+    }
+
+    fn run_for_all(self) -> Result<Outcome> {
+        let overview = Overview::of_database(&self.database.name()?)?;
+        if self.json {
+            say!("{}", serde_json::to_string_pretty(&overview)?)?;
+        } else {
+            realm_tree::show(&overview)?;
+        }
+        Ok(Outcome::finding_if(!overview.healthy))
     }
 }
 

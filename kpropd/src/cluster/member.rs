@@ -16,9 +16,9 @@ use super::handover::Handover;
 use super::peers::Peers;
 use super::roles::{Parts, Roles};
 use super::service::Service;
-use super::socket;
 use super::wire::proto::cluster_server::ClusterServer;
 use super::writes::Writes;
+use super::{reporting, socket};
 use crate::access::Credentials;
 use crate::cluster_status::{ClusterStatus, Obstacle};
 use crate::config::{ClusterSettings, NativeUpstream};
@@ -122,6 +122,8 @@ impl Cluster {
         let me = roles.board.me().name;
         for name in elector.settings.members.iter().filter(|&name| *name != me) {
             tasks.spawn(roles.peers.clone().keep_asking(name.clone()));
+            let reports = roles.parts.reports.clone();
+            tasks.spawn(reporting::keep_asking(roles.peers.clone(), reports, name.clone()));
         }
         let board = roles.board.clone();
         tasks.spawn(async move {
@@ -135,8 +137,11 @@ impl Cluster {
 
     /// What answers the other members.
     pub fn service(&self) -> ClusterServer<Service> {
-        let service =
-            Service { handover: self.commands.handover.clone(), tasks: self.tasks.clone() };
+        let service = Service {
+            handover: self.commands.handover.clone(),
+            reports: self.roles.parts.reports.clone(),
+            tasks: self.tasks.clone(),
+        };
         ClusterServer::new(service).max_decoding_message_size(2 * MAX_MESSAGE_BYTES)
     }
 

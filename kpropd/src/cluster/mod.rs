@@ -7,7 +7,7 @@
 //! | `service`, `socket`, `commands` | Answer other members, local writers and the operator. |
 //! | `roles`, `handover`, `writes` | Take up a role, give the primary's office away, and settle a write. |
 //! | `feed`, `follower`, `reconcile` | The link from the primary to a member. |
-//! | `elector`, `peers` | Ask etcd, and the other members. |
+//! | `elector`, `peers`, `reporting` | Ask etcd, and the other members. |
 //! | `board`, `report` | The state that all of these share, and what status says of it. |
 //! | `directory`, `wire` | The keys in etcd, and the messages between members. |
 
@@ -22,6 +22,7 @@ mod member;
 mod peers;
 mod reconcile;
 mod report;
+mod reporting;
 mod roles;
 mod service;
 mod socket;

@@ -14,6 +14,7 @@ use super::peers::Peers;
 use crate::health::{Feeding, Health};
 use crate::ledger::{Ledger, ThisHost};
 use crate::native;
+use crate::overview::Reports;
 use crate::shared_lockout::SharedLockout;
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
@@ -27,6 +28,7 @@ pub(crate) struct Parts {
     pub soundness: Soundness,
     pub ledger: Ledger,
     pub health: Health,
+    pub reports: Reports,
     pub shared_lockout: SharedLockout,
     pub verifier: watch::Sender<Option<Verifier>>,
     pub verify_every: watch::Receiver<Option<std::time::Duration>>,

@@ -15,6 +15,8 @@ use super::handover::Handover;
 use super::wire::proto::cluster_server::Cluster;
 use super::wire::proto::{Answer, Delivery, Forwarded, Question, Report, Successor};
 use crate::native::Peer;
+use crate::overview::Reports;
+use crate::overview::proto::Tree;
 use crate::tasks::Tasks;
 
 /// How long a member that may never read again is given to take its error.
@@ -23,6 +25,7 @@ const LAST_WORDS: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub(crate) struct Service {
     pub(super) handover: Handover,
+    pub(super) reports: Reports,
     pub(super) tasks: Tasks,
 }
 
@@ -33,6 +36,11 @@ impl Cluster for Service {
     async fn ask(&self, request: Request<Question>) -> Result<Response<Answer>, Status> {
         self.authorize(&request)?;
         self.answer()
+    }
+
+    async fn describe(&self, request: Request<Question>) -> Result<Response<Tree>, Status> {
+        self.authorize(&request)?;
+        Ok(Response::new(self.reports.next_own().await))
     }
 
     async fn replicate(

@@ -77,6 +77,7 @@ pub(super) fn start(
         backup.start(&resources.store, channels.confirmed.subscribe(), &resources.health, tasks)?;
     }
     tasks.spawn(monitor.clone().warn_of_expiry());
+    tasks.spawn(monitor.clone().make_reports());
     keep_up(resources, monitor.clone());
 
     let answerer = Answerer {
@@ -192,6 +193,7 @@ fn native_service(
         shared_lockout: resources.shared_lockout.clone(),
         ledger: resources.ledger.clone(),
         health: resources.health.clone(),
+        reports: resources.reports.clone(),
         tasks: resources.tasks.clone(),
     })
 }

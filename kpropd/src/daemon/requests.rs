@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use crate::cluster::Cluster;
 use crate::control::Request;
 use crate::ledger::Ledger;
-use crate::monitoring::Monitor;
+use crate::monitoring::{Monitor, Scope};
 use crate::verify::Verifier;
 
 #[derive(Clone)]
@@ -23,6 +23,7 @@ impl Answerer {
     pub fn answer(&self, request: Request) -> Result<Value> {
         Ok(match request {
             Request::Status => serde_json::to_value(self.monitor.status()?)?,
+            Request::Overview => serde_json::to_value(self.monitor.overview(Scope::All)?)?,
             Request::Ledger => serde_json::to_value(self.ledger.this_host())?,
             Request::Cluster(command) => {
                 let cluster = self.cluster.as_ref().context(

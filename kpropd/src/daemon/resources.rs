@@ -17,6 +17,7 @@ use crate::folder::Folder;
 use crate::health::Health;
 use crate::ledger::Ledger;
 use crate::monitoring::Monitor;
+use crate::overview::Reports;
 use crate::shared_lockout::SharedLockout;
 use crate::soundness::Soundness;
 use crate::tasks::{Exit, Tasks};
@@ -28,6 +29,7 @@ pub(super) struct Resources {
     pub shared_lockout: SharedLockout,
     pub ledger: Ledger,
     pub health: Health,
+    pub reports: Reports,
     pub access: Access,
     pub channels: Channels,
     /// Present if the daemon was started as a member, even after the store has left the cluster.
@@ -82,6 +84,7 @@ impl Resources {
             ledger: Ledger::open_or_replace(&folder.ledger_path())?,
             store,
             health,
+            reports: Reports::default(),
             access,
             cluster: None,
             channels: Channels {
@@ -106,6 +109,7 @@ impl Resources {
             soundness: self.soundness.clone(),
             ledger: self.ledger.clone(),
             health: self.health.clone(),
+            reports: self.reports.clone(),
             shared_lockout: self.shared_lockout.clone(),
             verifier: self.channels.verifier.clone(),
             verify_every: self.channels.verify_every.subscribe(),
@@ -123,6 +127,7 @@ impl Resources {
             soundness: self.soundness.clone(),
             ledger: self.ledger.clone(),
             health: self.health.clone(),
+            reports: self.reports.clone(),
             credentials: self.access.credentials.clone(),
             allowed: self.access.allowed.subscribe(),
             upstream: self.channels.upstream.subscribe(),

@@ -111,6 +111,7 @@ fn follow_native(resources: &Resources, hosts: &[NativeUpstream], tasks: &Tasks)
         ledger: ledger.clone(),
         health: health.clone(),
         alerts: channels.alerts.subscribe(),
+        reports: resources.reports.clone(),
         tasks: tasks.clone(),
     };
     tasks.spawn_blocking(move || follower.run());

@@ -551,7 +551,7 @@ impl fmt::Display for Place<'_> {
 }
 
 /// A time in the largest unit that leaves at least two of it.
-pub(super) struct Age(pub Duration);
+pub(crate) struct Age(pub Duration);
 
 impl fmt::Display for Age {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -20,5 +20,5 @@ pub(crate) use evidence::{
 };
 pub(crate) use facts::{Facts, Health, LinkState, LockoutTask, Protocol};
 pub(crate) use feeding::Feeding;
-pub(crate) use finding::{Finding, Place, Rebuild, Severity};
+pub(crate) use finding::{Age, Finding, Place, Rebuild, Severity};
 pub(crate) use judge::{MAX_RELAYED, certificate, is_connected, judge, relayed};

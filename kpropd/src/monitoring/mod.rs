@@ -2,8 +2,10 @@
 
 mod metrics;
 mod monitor;
+mod realm;
 pub mod status;
 mod survey;
 
 pub(crate) use metrics::serve as serve_metrics;
 pub(crate) use monitor::Monitor;
+pub(crate) use realm::Scope;

@@ -17,6 +17,7 @@ use crate::health::{self, Certificate, DaemonState, Evidence, Facts, Finding, He
 use crate::health::{Place, ReplicaKind};
 use crate::ledger::{self, Entries, Ledger};
 use crate::mit;
+use crate::overview::Reports;
 use crate::soundness::Soundness;
 
 const WARN_OF_EXPIRY_EVERY: Duration = Duration::from_secs(86400);
@@ -27,6 +28,7 @@ pub(crate) struct Monitor {
     pub soundness: Soundness,
     pub ledger: Ledger,
     pub health: Health,
+    pub reports: Reports,
     pub credentials: Credentials,
     pub allowed: watch::Receiver<AllowList>,
     /// The upstream that is being followed now.
@@ -37,6 +39,11 @@ pub(crate) struct Monitor {
 
 impl Monitor {
     pub fn status(&self) -> Result<Status> {
+        self.examine().map(|(status, _)| status)
+    }
+
+    /// The status, and the findings that it has put into words.
+    pub(super) fn examine(&self) -> Result<(Status, Vec<Finding>)> {
         // The ledger is read first, so that no replica is ahead of the snapshot.
         let known = self.known_entries();
         let mut entries = self.admitted(known.clone());
@@ -53,7 +60,7 @@ impl Monitor {
             evidence.denied_replicas = survey::denied_replicas(&snapshot, &known);
         }
         evidence.cluster = cluster;
-        Status::compile(&snapshot, &entries, &evidence, now)
+        Ok((Status::compile(&snapshot, &entries, &evidence, now)?, health::judge(&evidence, now)))
     }
 
     /// Why a write would fail here. It reads no record, so a load balancer may ask often.

@@ -154,7 +154,7 @@ impl Status {
         Ok(status)
     }
 
-    fn without_daemon(store: &Store) -> Result<Self> {
+    pub(super) fn without_daemon(store: &Store) -> Result<Self> {
         let mut entries = Folder::of(store.database_name()).read_ledger().unwrap_or_default();
         let snapshot = store.snapshot()?;
         let membership = snapshot.state().membership.clone();

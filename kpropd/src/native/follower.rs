@@ -11,6 +11,7 @@ use kreplica_store::{Author, Store, Transaction};
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_stream::wrappers::WatchStream;
+use tokio_util::sync::DropGuard;
 use tonic::{Code, Streaming};
 
 use super::dial::Client;
@@ -18,10 +19,11 @@ use super::following::{Action, Call, Condition, Event, Following};
 use super::upstreams::Upstreams;
 use super::wire::proto::{Batch, Progress, ResyncRequest};
 use super::wire::{PATIENCE, call_failed, printable};
-use super::{locate, snapshot};
+use super::{locate, reporting, snapshot};
 use crate::failover::Saved;
 use crate::health::Health;
 use crate::ledger::{Ledger, ResyncCause};
+use crate::overview::Reports;
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
@@ -39,6 +41,7 @@ pub(crate) struct Follower {
     pub health: Health,
     /// What is reported upstream: this host's lasting problems, and those of its replicas.
     pub alerts: watch::Receiver<Vec<String>>,
+    pub reports: Reports,
     pub tasks: Tasks,
 }
 
@@ -56,6 +59,8 @@ struct Search {
 struct Connection<'s> {
     client: Client,
     updates: Option<Updates<'s>>,
+    /// Ends the reports with the connection.
+    _reporting: DropGuard,
 }
 
 /// A call that brings updates.
@@ -115,10 +120,11 @@ impl Follower {
                 *connection = None;
                 self.tasks.pause(wait);
                 let client = self.upstreams.all()[search.turn].connect_blocking(&self.tasks)?;
-                *connection = Some(Connection { client, updates: None });
+                let _reporting = self.start_reporting(client.clone());
+                *connection = Some(Connection { client, updates: None, _reporting });
                 self.condition().map(Event::Connected)
             }
-            (Action::TakeUpdates, Some(Connection { client, updates })) => match updates {
+            (Action::TakeUpdates, Some(Connection { client, updates, .. })) => match updates {
                 Some(updates) => self.take_batch(search, updates),
                 None => self.take_batch(search, updates.insert(self.ask_for_updates(client)?)),
             },
@@ -137,6 +143,16 @@ impl Follower {
         }
     }
 
+    fn start_reporting(&self, client: Client) -> DropGuard {
+        let stop = self.tasks.stop_token();
+        let sending = reporting::keep_sending(self.reports.clone(), client);
+        let sending = stop.clone().run_until_cancelled_owned(sending);
+        self.tasks.spawn(async move {
+            sending.await;
+        });
+        stop.drop_guard()
+    }
+
     fn condition(&self) -> Result<Condition> {
         Ok(if self.soundness.is_damaged() {
             Condition::Damaged
@@ -148,7 +164,8 @@ impl Follower {
     }
 
     fn progress(&self, position: Position) -> Progress {
-        Progress { position: Some(position.into()), alerts: self.alerts.borrow().clone() }
+        let alerts = self.alerts.borrow().clone();
+        Progress { position: Some(position.into()), alerts, reports: true }
     }
 
     fn ask_for_updates(&self, client: &mut Client) -> Result<Updates<'_>> {

@@ -20,12 +20,14 @@ use super::wire::proto::replication_server::Replication;
 use super::wire::proto::{Batch, LocateRequest, Location, LockoutReport, LockoutState, Progress};
 use super::wire::proto::{Departure, ResyncRequest, SnapshotPart, VerifyPart, VerifyRequest};
 use super::wire::{HEARTBEAT, Outbox, call_failed};
-use super::{departure, locate, shared_lockout, snapshot, verify};
+use super::{departure, locate, reporting, shared_lockout, snapshot, verify};
 use crate::access::AllowList;
 use crate::config::ResyncExt;
 use crate::health::{self, Health};
 use crate::ledger::{Ledger, Resync, ResyncCause};
 use crate::outlet::{Hearing, Outlet, Unavailable};
+use crate::overview::Reports;
+use crate::overview::proto::{Receipt, Tree};
 use crate::shared_lockout::SharedLockout;
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
@@ -49,6 +51,7 @@ pub(crate) struct Service {
     pub shared_lockout: SharedLockout,
     pub ledger: Ledger,
     pub health: Health,
+    pub reports: Reports,
     pub tasks: Tasks,
 }
 
@@ -145,6 +148,11 @@ impl Replication for Service {
         departure::answer(&self.ledger, &self.health, &name)
             .map(|()| Response::new(Departure {}))
             .map_err(|error| status_of(&self.soundness, &error))
+    }
+
+    async fn report(&self, request: Request<Tree>) -> Result<Response<Receipt>, Status> {
+        let name = self.authorize(&request)?;
+        reporting::answer(&self.reports, &name, request.get_ref()).map(Response::new)
     }
 
     async fn share_lockout(
@@ -273,6 +281,11 @@ impl Service {
             bail!("it closed the stream");
         };
         let position = Position::from(message.position.unwrap_or_default());
+        if message.reports {
+            self.reports.expect_from(name);
+        } else {
+            self.reports.expect_none_from(name);
+        }
         let printable = |alert: &String| {
             Escaped(&alert.as_bytes()[..alert.len().min(MAX_ALERT_BYTES)]).to_string()
         };

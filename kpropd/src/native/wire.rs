@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 /// How often a server with nothing to say sends an empty batch.
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(5);
 /// How long either end waits for the other before it gives the connection up.
-pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 
 #[allow(missing_docs, clippy::all)]
 pub(crate) mod proto {
