@@ -86,8 +86,8 @@ pub struct Downstream {
     /// The port of kpropd on the replicas of --iprop-listen, where their full resyncs are sent
     #[arg(long, value_name = "PORT", default_value_t = kreplica_iprop::mit::kprop::PORT)]
     kprop_port: u16,
-    /// Serve /metrics for Prometheus, /healthz and /readyz over HTTP at this address and port, with
-    /// no authentication
+    /// Serve a web page of the hosts below this one, /metrics for Prometheus, /healthz and /readyz
+    /// over HTTP at this address and port, with no authentication
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
     /// Send full resyncs without the policies' lockout fields, as MIT did before it had lockout.

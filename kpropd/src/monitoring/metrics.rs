@@ -1,86 +1,9 @@
-//! The status over HTTP: Prometheus's text format, and routes for health, readiness and writes.
-//!
-//! It has no authentication, so it tells only what status does, which holds no key or record.
+//! The status in Prometheus's text format.
 
-use std::convert::Infallible;
-
-use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
-use hyper::server::conn::http1;
-use hyper::{Method, Response, StatusCode};
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpListener;
-
-use super::monitor::Monitor;
 use super::status::{ReplicaStatus, Resync, Status};
-use crate::access::gate::{self, Gate};
 use crate::cluster_status::{ClusterStatus, EtcdState, MemberStatus};
-use crate::tasks::Tasks;
 
-pub(crate) async fn serve(listener: TcpListener, gate: Gate, monitor: Monitor, tasks: Tasks) {
-    loop {
-        let (socket, _, stranger) = gate.accept(&listener).await;
-        let monitor = monitor.clone();
-        let service = hyper::service::service_fn(move |request: hyper::Request<_>| {
-            let monitor = monitor.clone();
-            let path = request.uri().path().to_owned();
-            let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
-            async move {
-                let answer = tokio::task::spawn_blocking(move || {
-                    if is_read {
-                        route(&monitor, &path)
-                    } else {
-                        (StatusCode::METHOD_NOT_ALLOWED, String::new())
-                    }
-                })
-                .await;
-                let (code, text) =
-                    answer.unwrap_or((StatusCode::INTERNAL_SERVER_ERROR, String::new()));
-                let mut response = Response::new(text);
-                *response.status_mut() = code;
-                let kind = HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
-                response
-                    .headers_mut()
-                    .extend([(CONTENT_TYPE, kind), (ALLOW, HeaderValue::from_static("GET, HEAD"))]);
-                Ok::<_, Infallible>(response)
-            }
-        });
-        tasks.spawn(async move {
-            // No client authenticates, so the gate's limits hold throughout. A failed connection
-            // affects only its own client, and is not reported.
-            let _stranger = stranger;
-            let _ = http1::Builder::new()
-                .keep_alive(false)
-                .max_buf_size(gate::MAX_BYTES)
-                .serve_connection(TokioIo::new(socket), service)
-                .await;
-        });
-    }
-}
-
-fn route(monitor: &Monitor, path: &str) -> (StatusCode, String) {
-    let answer = match path {
-        "/metrics" => monitor.status().map(|status| Ok(render(&status))),
-        "/health" | "/healthz" => monitor.status().map(|status| {
-            if status.healthy { Ok("healthy\n".into()) } else { Err(status.problems.join("\n")) }
-        }),
-        "/ready" | "/readyz" => monitor.obstacle_to_logins().map(|obstacle| {
-            obstacle.map_or(Ok("ready\n".into()), |finding| Err(finding.to_string()))
-        }),
-        "/writable" => monitor
-            .obstacle_to_writes()
-            .map(|obstacle| obstacle.map_or(Ok("writable\n".into()), Err)),
-        _ => {
-            let routes = "GET /metrics, /healthz, /readyz or /writable\n";
-            return (StatusCode::NOT_FOUND, routes.into());
-        }
-    };
-    match answer.unwrap_or_else(|error| Err(format!("{error:#}"))) {
-        Ok(text) => (StatusCode::OK, text),
-        Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause + "\n"),
-    }
-}
-
-fn render(status: &Status) -> String {
+pub(super) fn render(status: &Status) -> String {
     let mut text = String::new();
     let mut family = |name: &str, help: &str, samples: Vec<(String, u64)>| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
