@@ -34,7 +34,10 @@ pub(crate) fn is_isolated() -> bool {
 #[track_caller]
 pub fn isolated(body: impl FnOnce()) {
     let Some(again) = isolate() else { return body() };
-    let ran = again.words("--nocapture --exact").arg(std::thread::current().name().unwrap()).run();
+    let ran = again
+        .words("--nocapture --include-ignored --exact")
+        .arg(std::thread::current().name().unwrap())
+        .run();
     assert!(ran.out.contains("test result: ok. 1 passed"), "{}\n{}", ran.out, ran.err);
     print!("{}", ran.out);
 }

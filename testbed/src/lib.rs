@@ -8,6 +8,7 @@
 #![allow(clippy::unwrap_used, missing_docs, reason = "test support")]
 
 mod backup;
+mod browser;
 mod cluster;
 mod damage;
 mod help;
@@ -24,6 +25,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use backup::{S3Server, Vault};
+pub use browser::Browser;
 pub use cluster::{CLUSTER, Cluster, Etcd};
 pub use damage::{Damage, PAGE_BYTES, flip_bit_in, overwrite, pages_holding};
 pub use help::command_options;

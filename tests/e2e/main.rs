@@ -45,6 +45,8 @@ mod opening;
 mod operation;
 mod ordinary_files;
 mod outages;
+mod overview;
+mod page;
 mod rcache;
 mod realm;
 mod reference;

@@ -216,6 +216,12 @@ fn every_key_and_metric_of_a_running_realm_is_listed() {
         statuses.push(serde_json::json!({"cluster": {"obstacle": obstacle}}).to_string());
     }
     assert_keys("status", &statuses);
+    // Only a host with a problem and a warning has every key.
+    let mut overviews = vec![overview::overview_of(&replica).to_string()];
+    let note = kreplica_kpropd::overview::Note::default();
+    overviews
+        .push(serde_json::json!({"hosts": [{"problems": [note], "warnings": [note]}]}).to_string());
+    assert_keys("status --all", &overviews);
     assert_keys("lockout status", &[alice()]);
     primary.kadmin("modprinc -maxlife 1h alice");
     assert_keys("history", &[primary.kreplica("history --json").ok().out]);
