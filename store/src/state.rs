@@ -50,7 +50,7 @@ struct Stored {
     id: u64,
     #[prost(bool, tag = "2")]
     is_primary: bool,
-    /// A demoted store has [`Role::PROMOTED_HOST`] here, which is what keeps every release's module
+    /// A demoted store has [`DEMOTED`] here, which is what keeps every release's module
     /// from writing it. No host has that name.
     #[prost(string, optional, tag = "3")]
     upstream: Option<String>,
