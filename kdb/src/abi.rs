@@ -20,7 +20,6 @@ macro_rules! constants {
 }
 
 constants! {
-    KRB5_KDB_DAL_MAJOR_VERSION: c_short = 9;
     KRB5_DB_ITER_WRITE: i32 = 1;
     KRB5_DB_ITER_REV: i32 = 2;
     KADM5_PRINCIPAL: u32 = 0x1;
@@ -44,27 +43,32 @@ constants! {
 
 /// Declares C structures, with each field's offset and size for the test.
 macro_rules! structures {
-    ($($name:ident is $c_name:literal { $($field:ident: $type:ty,)* })*) => {
-        $(#[repr(C)]
+    ($($(#[$note:meta])* $name:ident { $($field:ident: $type:ty,)* })*) => {$(
+        $(#[$note])*
+        #[repr(C)]
         pub struct $name {
-            $(pub $field: $type,)*
-        })*
+            $(pub(crate) $field: $type,)*
+        }
+
         #[cfg(test)]
-        const LAYOUTS: &[(&str, usize, &[(&str, usize, usize)])] = &[$(
-            ($c_name, size_of::<$name>(), &[$((stringify!($field), std::mem::offset_of!($name, $field), size_of::<$type>()),)*]),
-        )*];
-    };
+        impl tests::Layout for $name {
+            const FIELDS: &[(&str, usize, usize)] =
+                &[$((stringify!($field), std::mem::offset_of!($name, $field), size_of::<$type>()),)*];
+        }
+    )*};
 }
 
 structures! {
-    TlNode is "krb5_tl_data" {
+    /// `krb5_tl_data`.
+    TlNode {
         tl_data_next: *mut TlNode,
         tl_data_type: i16,
         tl_data_length: u16,
         tl_data_contents: *mut u8,
     }
 
-    KeyData is "krb5_key_data" {
+    /// `krb5_key_data`.
+    KeyData {
         key_data_ver: i16,
         key_data_kvno: u16,
         key_data_type: [i16; 2],
@@ -72,7 +76,8 @@ structures! {
         key_data_contents: [*mut u8; 2],
     }
 
-    DbEntry is "krb5_db_entry" {
+    /// `krb5_db_entry`.
+    DbEntry {
         magic: i32,
         len: u16,
         mask: u32,
@@ -93,7 +98,8 @@ structures! {
         key_data: *mut KeyData,
     }
 
-    PolicyEntry is "osa_policy_ent_rec" {
+    /// `osa_policy_ent_rec`.
+    PolicyEntry {
         version: c_int,
         name: *mut c_char,
         pw_min_life: u32,
@@ -113,9 +119,28 @@ structures! {
         tl_data: *mut TlNode,
     }
 
-    FunctionTable is "kdb_vftabl" {
+    /// `kdb_vftabl` in version 8 of the database interface.
+    Table8 {
         maj_ver: c_short,
         min_ver: c_short,
+        storage: StorageMethods,
+        sign_authdata: Absent,
+        requests: RequestMethods,
+        get_authdata_info: Absent,
+        free_authdata_info: Absent,
+    }
+
+    /// `kdb_vftabl` in version 9 of the database interface.
+    Table9 {
+        maj_ver: c_short,
+        min_ver: c_short,
+        storage: StorageMethods,
+        requests: RequestMethods,
+        issue_pac: Absent,
+    }
+
+    /// The first run of methods that both versions have.
+    StorageMethods {
         init_library: extern "C" fn() -> Code,
         fini_library: extern "C" fn() -> Code,
         init_module: unsafe extern "C" fn(RawContext, *const c_char, Arguments, c_int) -> Code,
@@ -143,6 +168,10 @@ structures! {
         promote_db: unsafe extern "C" fn(RawContext, *const c_char, Arguments) -> Code,
         decrypt_key_data: Absent,
         encrypt_key_data: Absent,
+    }
+
+    /// The second such run.
+    RequestMethods {
         check_transited_realms: Absent,
         check_policy_as: unsafe extern "C" fn(RawContext, Opaque, *const DbEntry, Opaque, u32, *mut *const c_char, Opaque) -> Code,
         check_policy_tgs: Absent,
@@ -152,7 +181,6 @@ structures! {
         free_principal_e_data: Absent,
         get_s4u_x509_principal: Absent,
         allowed_to_delegate_from: Absent,
-        issue_pac: Absent,
     }
 }
 
@@ -161,28 +189,54 @@ pub type VisitPolicy = unsafe extern "C" fn(Opaque, *mut PolicyEntry);
 
 #[cfg(test)]
 mod tests {
-    use std::fmt::Write;
     use std::process::Command;
 
     use super::*;
 
+    pub trait Layout {
+        /// Each field's name, offset and size.
+        const FIELDS: &[(&str, usize, usize)];
+    }
+
+    fn claim(claim: String) -> String {
+        format!("_Static_assert({claim}, \"{claim}\");\n")
+    }
+
+    /// Claims that `T` is laid out as the C type.
+    fn whole<T: Layout>(c_type: &str) -> String {
+        claim(format!("sizeof({c_type}) == {}", size_of::<T>())) + &fields::<T>(c_type, 0)
+    }
+
+    /// Claims that the fields of `T` are those of the C type, from the offset `start` on.
+    fn fields<T: Layout>(c_type: &str, start: usize) -> String {
+        let of_field = |&(field, offset, size): &(&str, usize, usize)| match field {
+            "storage" => fields::<StorageMethods>(c_type, offset),
+            "requests" => fields::<RequestMethods>(c_type, offset),
+            _ => {
+                claim(format!("offsetof({c_type}, {field}) == {}", start + offset))
+                    + &claim(format!("sizeof((({c_type} *)0)->{field}) == {size}"))
+            }
+        };
+        T::FIELDS.iter().map(of_field).collect()
+    }
+
     #[test]
     fn layouts_and_constants_match_the_installed_headers() {
-        let mut source = String::from(
+        let source = [
             "#include <stddef.h>\n#include <time.h>\n#include <kdb.h>\n#include <kadm5/admin.h>\n",
-        );
-        let mut check =
-            |claim: String| writeln!(source, "_Static_assert({claim}, \"{claim}\");").unwrap();
-        CONSTANTS.iter().for_each(|(name, value)| check(format!("{name} == {value}")));
-        for (name, size, fields) in LAYOUTS {
-            check(format!("sizeof({name}) == {size}"));
-            for (field, offset, size) in *fields {
-                check(format!("offsetof({name}, {field}) == {offset}"));
-                check(format!("sizeof((({name} *)0)->{field}) == {size}"));
-            }
-        }
+            &String::from_iter(CONSTANTS.iter().map(|(name, is)| claim(format!("{name} == {is}")))),
+            &whole::<TlNode>("krb5_tl_data"),
+            &whole::<KeyData>("krb5_key_data"),
+            &whole::<DbEntry>("krb5_db_entry"),
+            &whole::<PolicyEntry>("osa_policy_ent_rec"),
+            "#if KRB5_KDB_DAL_MAJOR_VERSION == 8\n",
+            &whole::<Table8>("kdb_vftabl"),
+            "#elif KRB5_KDB_DAL_MAJOR_VERSION == 9\n",
+            &whole::<Table9>("kdb_vftabl"),
+            "#else\n#error kreplica has no table for this database interface\n#endif\n",
+        ];
         let file = tempfile::Builder::new().suffix(".c").tempfile().unwrap();
-        std::fs::write(&file, source).unwrap();
+        std::fs::write(&file, source.concat()).unwrap();
         let compiled = Command::new("cc").arg("-fsyntax-only").arg(file.path()).output().unwrap();
         let said = String::from_utf8_lossy(&compiled.stderr);
         assert!(compiled.status.success(), "{said}\nif kdb.h is missing, install libkrb5-dev");

@@ -16,11 +16,22 @@ use crate::reads::Address;
 use crate::session::{Expect, Purpose, Session, unsupported};
 use crate::{host_log, registry};
 
-#[unsafe(no_mangle)]
-#[allow(non_upper_case_globals, reason = "the host looks for this name")]
-pub static kdb_function_table: FunctionTable = FunctionTable {
-    maj_ver: KRB5_KDB_DAL_MAJOR_VERSION,
+/// The methods, as MIT krb5 1.18 and 1.19 take them.
+pub const TABLE_8: Table8 = Table8 {
+    maj_ver: 8,
     min_ver: 0,
+    storage: STORAGE,
+    sign_authdata: None,
+    requests: REQUESTS,
+    get_authdata_info: None,
+    free_authdata_info: None,
+};
+
+/// The methods, as MIT krb5 1.20 to 1.22 take them.
+pub const TABLE_9: Table9 =
+    Table9 { maj_ver: 9, min_ver: 0, storage: STORAGE, requests: REQUESTS, issue_pac: None };
+
+const STORAGE: StorageMethods = StorageMethods {
     init_library,
     fini_library,
     init_module,
@@ -49,6 +60,9 @@ pub static kdb_function_table: FunctionTable = FunctionTable {
     promote_db,
     decrypt_key_data: None,
     encrypt_key_data: None,
+};
+
+const REQUESTS: RequestMethods = RequestMethods {
     check_transited_realms: None,
     check_policy_as,
     check_policy_tgs: None,
@@ -58,7 +72,6 @@ pub static kdb_function_table: FunctionTable = FunctionTable {
     free_principal_e_data: None,
     get_s4u_x509_principal: None,
     allowed_to_delegate_from: None,
-    issue_pac: None,
 };
 
 type Opaque = *mut c_void;

@@ -1,7 +1,8 @@
 //! The database module that MIT's programs load with `db_library = kreplica`.
 //!
-//! It fits the releases whose database interface has major version 9: MIT krb5 1.20 to 1.22. Any
-//! other refuses to load it.
+//! MIT loads only a module whose table of methods has the major version of its own database
+//! interface. The methods are the same in versions 8 and 9, and only their places differ. So this
+//! crate has both tables, and `interface8/` and `interface9/` each make a shared library of one.
 //!
 //! `entry_points` and `marshal` hold all that touches C. What the calls mean is in `session`, in
 //! safe code.
@@ -18,3 +19,6 @@ mod reads;
 mod registry;
 mod session;
 mod staging;
+
+pub use abi::{Table8, Table9};
+pub use entry_points::{TABLE_8, TABLE_9};

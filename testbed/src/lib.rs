@@ -18,6 +18,7 @@ mod mit;
 mod network;
 mod process;
 mod proxy;
+mod release;
 mod sample;
 
 use std::net::{TcpListener, UdpSocket};
@@ -35,6 +36,7 @@ pub use mit::{Login, Maker, REALM};
 pub use network::{Direction, Namespace, Network};
 pub use process::{Ran, Run, Service};
 pub use proxy::{Flow, Proxy};
+pub use release::{built_module, mit_interface, mit_release};
 pub use sample::{edit_dump, fixture, synthetic_policy, synthetic_principal, write_synthetic_dump};
 
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::{Host, Run, Service};
+use crate::{Host, Run, Service, built_module, mit_interface};
 
 pub const REALM: &str = "EXAMPLE.COM";
 
@@ -59,12 +59,10 @@ impl Host {
         fs::write(self.path("kpropd.acl"), format!("host/localhost@{REALM}\n")).unwrap();
     }
 
-    /// Configures this host, and links the module, which Cargo built beside the running test.
+    /// Configures this host, and links the module that fits the installed MIT.
     pub fn join(&self, primary: &Host, library: &str, realm: &str, module: &str) {
         self.configure(primary, library, realm, module);
-        let built = std::env::current_exe().unwrap().with_file_name("libkreplica_kdb.so");
-        assert!(built.exists(), "{} was not built", built.display());
-        let _ = std::os::unix::fs::symlink(built, self.path("kreplica.so"));
+        let _ = std::os::unix::fs::symlink(built_module(mit_interface()), self.path("kreplica.so"));
         for file in ["stash", "keytab"]
             .into_iter()
             .filter(|file| self.name != primary.name && primary.path(file).exists())

@@ -31,7 +31,7 @@ impl Build {
     fn module(self) -> PathBuf {
         match self {
             Released => released("libkreplica_kdb.so"),
-            New => std::env::current_exe().unwrap().with_file_name("libkreplica_kdb.so"),
+            New => built_module(mit_interface()),
         }
     }
 
