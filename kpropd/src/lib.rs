@@ -6,12 +6,12 @@
 //!
 //! | Layer | Modules |
 //! |---|---|
-//! | Wiring, and the commands that look at a whole host | `daemon`, `doctor` |
+//! | Wiring, and the commands that look at a whole host | `daemon`, `doctor`, `late_start` |
 //! | Status and metrics | `monitoring` |
 //! | A member of a cluster | `cluster` |
 //! | The links | `verify`, `native`, `mit`, `etcd` |
 //! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `backup`, `commits`, `expiry` |
-//! | What the parts report to, and run on | `overview`, `ledger`, `health`, `control`, `tasks`, `access`, `confirmed`, `cluster_status`, `config`, `fault` |
+//! | What the parts report to, and run on | `overview`, `ledger`, `health`, `control`, `tasks`, `access`, `confirmed`, `cluster_status`, `config`, `fault`, `units` |
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
@@ -34,6 +34,7 @@ mod fault;
 mod folder;
 mod health;
 mod host;
+mod late_start;
 mod ledger;
 pub mod mit;
 mod monitoring;
@@ -45,6 +46,7 @@ mod shared_lockout;
 mod soundness;
 mod tasks;
 mod text;
+pub mod units;
 pub mod verify;
 
 pub use access::{Allow, certs};
@@ -55,6 +57,7 @@ pub use config::{
 pub use daemon::{Daemon, Settings};
 pub use fault::may_pass;
 pub use host::canonical as canonical_host_name;
+pub use late_start::start_failed_servers;
 pub use monitoring::status;
 pub use realm_keys::{master_key as master_key_name, missing as missing_realm_keys};
 pub use text::read_lines;

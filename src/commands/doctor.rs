@@ -7,7 +7,7 @@ use kreplica_kpropd::doctor::{Examination, Verdict};
 use crate::database::Database;
 use crate::report::{Outcome, say};
 
-/// Check this host's keytab, ACLs, stash file, clock and links
+/// Check this host's keytab, ACLs, stash file, services, clock and links
 ///
 /// It gives the fix for each fault, and exits 1 if it finds one. It changes nothing. On a member of
 /// a cluster, it also shows the members, the in-sync set and the state of etcd. Give it the

@@ -59,12 +59,15 @@ pub enum Command {
     Rcache(rcache::Rcache),
     #[command(hide = true)]
     Manuals(manuals::Manuals),
+    /// Start a KDC that failed for want of data, once it has some; kreplica-start-kdc.service runs this
+    #[command(hide = true)]
+    StartKdc,
 }
 
 impl Command {
     pub fn run(self) -> Result<Outcome> {
         match self {
-            Self::Serve(_) => crate::logging::activity(),
+            Self::Serve(_) | Self::StartKdc => crate::logging::activity(),
             Self::Demo(_) => {}
             _ => crate::logging::warnings(),
         }
@@ -79,6 +82,7 @@ impl Command {
             Self::Tabdump(command) => command.run(),
             Self::Demo(command) => command.run(),
             Self::Manuals(command) => command.run(),
+            Self::StartKdc => kreplica_kpropd::start_failed_servers(),
             Self::Load(command) => command.run(),
             Self::Dump(command) => return command.run(),
             Self::Delete(command) => command.run(),

@@ -82,6 +82,8 @@ impl Host {
             .env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap()))
             .env("LC_ALL", "C")
             .env("TZ", "UTC")
+            // `systemctl` then neither reads nor changes the machine's own services.
+            .env("SYSTEMD_OFFLINE", "1")
             .env("KRB5_CONFIG", self.path("krb5.conf"))
             .env("KRB5_KDC_PROFILE", self.path("kdc.conf"))
             .env("KRB5_KTNAME", self.path("keytab"))

@@ -57,6 +57,7 @@ mod silent_faults;
 mod stored;
 mod supervision;
 mod undo;
+mod units;
 mod unusable_records;
 mod upgrade;
 mod verify;

@@ -59,7 +59,7 @@ impl Doctor<'_> {
         // its check stops at a call that carries none.
         let position = match &self.snapshot {
             Some(snapshot) => snapshot.state().mit_position.unwrap_or_default(),
-            None if super::part::uses_module(&self.config)? => Default::default(),
+            None if crate::mit::settings::uses_module(&self.config)? => Default::default(),
             None => return client.call(Procedure::Null, &[]).map(drop),
         };
         let results = client.call(Procedure::GetUpdates, &probe::arguments(position))?;

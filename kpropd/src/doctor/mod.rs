@@ -4,6 +4,7 @@
 //! verdict is theirs.
 
 mod access;
+mod boot;
 mod clocks;
 mod cluster;
 mod examination;
@@ -15,9 +16,11 @@ mod part;
 mod stash;
 mod verdict;
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use kreplica_krb5::{Context, KdcConfig, Keytab};
-use kreplica_store::{Error, Store};
+use kreplica_store::{Error, Store, is_same_store};
 
 pub use self::examination::Examination;
 use self::knowledge::Doctor;
@@ -68,6 +71,13 @@ impl Examination {
             verdicts.push(Verdict::Skipped(why.into()));
         }
         verdicts.push(doctor.stash()?);
+        // The units serve the store that kdc.conf names, and no other.
+        let is_usual_store = |usual: PathBuf| is_same_store(&usual, &name);
+        if settings::uses_module(&doctor.config)?
+            && doctor.config.database_name().is_ok_and(is_usual_store)
+        {
+            verdicts.extend(doctor.services());
+        }
         verdicts.extend(doctor.cluster());
         verdicts.extend(doctor.health());
         verdicts.extend(doctor.clocks()?);

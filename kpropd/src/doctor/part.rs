@@ -8,6 +8,7 @@ use kreplica_store::{Role, Snapshot};
 
 use super::Examination;
 use crate::host;
+use crate::mit::settings::uses_module;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Part {
@@ -58,11 +59,6 @@ impl Part {
     pub fn is_primary(self) -> bool {
         matches!(self, Self::Primary | Self::UnservedPrimary | Self::Member)
     }
-}
-
-/// Whether the realm's database is a kreplica store.
-pub(super) fn uses_module(config: &KdcConfig<'_>) -> Result<bool> {
-    Ok(config.module_text("db_library")?.is_some_and(|library| library == "kreplica"))
 }
 
 pub(super) fn is_this_host(name: &str) -> bool {

@@ -42,6 +42,11 @@ pub fn admin_server(config: &KdcConfig<'_>, chosen: Option<&str>) -> Result<Opti
     Ok(address.map(|address| split_port(&address).0.to_owned()))
 }
 
+/// Whether the realm's database is a kreplica store.
+pub(crate) fn uses_module(config: &KdcConfig<'_>) -> Result<bool> {
+    Ok(config.module_text("db_library")?.is_some_and(|library| library == "kreplica"))
+}
+
 /// Whether `iprop_enable` is set, to a value that MIT takes for true.
 pub fn has_iprop(config: &KdcConfig<'_>) -> Result<bool> {
     Ok(config.realm_flag("iprop_enable")? == Setting::Is(true))
