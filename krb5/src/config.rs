@@ -66,6 +66,11 @@ impl<'c> KdcConfig<'c> {
         &self.realm
     }
 
+    /// The name of the realm's section of `[dbmodules]`.
+    pub fn module(&self) -> &str {
+        &self.module
+    }
+
     /// `database_name`, or db2's default.
     pub fn database_name(&self) -> Result<PathBuf> {
         let in_module = self.first(&["dbmodules", &self.module, "database_name"])?;

@@ -1,5 +1,6 @@
 use std::ffi::{CStr, c_char, c_void};
 use std::mem::ManuallyDrop;
+use std::path::Path;
 use std::ptr::{null, null_mut};
 
 use kreplica_dump::{Escaped, PrincipalName};
@@ -17,11 +18,39 @@ pub struct Context {
 impl Context {
     /// A context that reads `kdc.conf` and `krb5.conf`, for a realm or the default one.
     pub fn new(realm: Option<&str>) -> Result<Self> {
+        // SAFETY: a null profile means the default files.
+        unsafe { Self::of_profile(null_mut(), realm) }
+    }
+
+    /// A context that reads this file in the place of `kdc.conf`.
+    pub fn with_kdc_conf(path: &Path, realm: &str) -> Result<Self> {
+        let api = Krb5::get()?;
+        let mut files = path.as_os_str().to_owned();
+        files.push(":");
+        files.push(std::env::var_os("KRB5_CONFIG").unwrap_or_else(|| "/etc/krb5.conf".into()));
+        let files = c_string(files.as_encoded_bytes())?;
+        let mut profile = null_mut();
+        // SAFETY: on success `profile` is ours. The context takes a copy, and ours is released.
+        unsafe {
+            if (api.profile_init_path)(files.as_ptr(), &mut profile) != 0 {
+                return Err(Error::Unusable(
+                    "MIT's library cannot read the edited kdc.conf".into(),
+                ));
+            }
+            let context = Self::of_profile(profile, Some(realm));
+            (api.profile_release)(profile);
+            context
+        }
+    }
+
+    /// # Safety
+    /// `profile` is live, or null.
+    unsafe fn of_profile(profile: Handle, realm: Option<&str>) -> Result<Self> {
         let mut context = Self { api: Krb5::get()?, raw: null_mut() };
-        // SAFETY: a null profile means the default files; the output pointer is valid.
+        // SAFETY: the caller vouches for the profile; the output pointer is valid.
         let code = unsafe {
             (context.api.krb5_init_context_profile)(
-                null_mut(),
+                profile,
                 sys::INIT_CONTEXT_KDC,
                 &mut context.raw,
             )

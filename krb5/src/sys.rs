@@ -253,6 +253,7 @@ library!(Krb5 from "libkrb5.so.3" {
     profile_free_list: unsafe extern "C" fn(*mut *mut c_char),
     profile_get_subsection_names: ProfileList,
     profile_get_values: ProfileList,
+    profile_init_path: unsafe extern "C" fn(Text, *mut Handle) -> c_long,
     profile_release: unsafe extern "C" fn(Handle),
 });
 

@@ -77,7 +77,7 @@ pub use member::Attempt;
 pub use member_write::Version;
 pub use membership::Membership;
 pub use overwrite::Overwrite;
-pub use paths::{canonical_name, file_path, is_same_store};
+pub use paths::{canonical_name, file_path, file_paths, is_same_store};
 pub use rebuild::Rebuild;
 pub use records::Records;
 pub use role::Role;

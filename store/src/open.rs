@@ -5,7 +5,7 @@ use std::path::Path;
 
 use crate::files::Files;
 use crate::lmdb::IfAbsent;
-use crate::paths::absolute;
+use crate::paths::{absolute, file_paths};
 use crate::{Error, Result, State, Store, file_path, placeholder};
 
 impl Store {
@@ -27,13 +27,12 @@ impl Store {
 
     /// Removes the store's files. Processes that have it open notice, and stop using it.
     pub fn destroy(database_name: &Path) -> Result<()> {
-        for suffix in ["", "-lock", "-counters", "-lockout", "-lockout-lock", "-daemon"] {
-            let path = file_path(database_name, suffix);
+        let main = file_path(database_name, "");
+        for path in file_paths(database_name) {
             let removed =
                 if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
             match removed {
-                Err(error)
-                    if error.kind() == std::io::ErrorKind::NotFound && !suffix.is_empty() => {}
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound && path != main => {}
                 removed => removed.map_err(Error::file(&path))?,
             }
         }

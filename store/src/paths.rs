@@ -10,6 +10,12 @@ pub fn file_path(database_name: &Path, suffix: &str) -> PathBuf {
     with_suffix(&with_suffix(database_name, ".kreplica"), suffix)
 }
 
+/// The paths of all that a store may have, its main file first.
+pub fn file_paths(database_name: &Path) -> Vec<PathBuf> {
+    let suffixes = ["", "-lock", "-counters", "-lockout", "-lockout-lock", "-daemon"];
+    suffixes.map(|suffix| file_path(database_name, suffix)).into()
+}
+
 /// Makes a `database_name` absolute and resolves the links in its folder, so that two names of one
 /// store are equal. The name itself is not resolved, because the store is beside it.
 pub fn canonical_name(database_name: &Path) -> io::Result<PathBuf> {
