@@ -7,6 +7,12 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     tonic_prost_build::configure().build_transport(false).build_server(false).compile_fds(etcd)?;
     let overview = protox::compile(["overview.proto"], ["proto"])?;
     tonic_prost_build::configure().compile_fds(overview)?;
+    // Most of these hold a secret or the stash file, which must stay out of `Debug`.
+    let secrets = ["Token", "JoinRequest", "JoinAnswer", "Welcome"];
+    tonic_prost_build::configure()
+        .build_transport(false)
+        .skip_debug(secrets.map(|message| format!(".kreplica.joining.v1.{message}")))
+        .compile_fds(protox::compile(["joining.proto"], ["proto"])?)?;
     let files =
         protox::compile(["replication.proto", "cluster.proto"], ["proto", "../iprop/proto"])?;
     Ok(tonic_prost_build::configure()

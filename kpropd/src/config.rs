@@ -15,6 +15,8 @@ pub struct Config {
     pub database_name: PathBuf,
     /// This host's folder from `kreplica certs`. The native link needs it, in either direction.
     pub tls: Option<PathBuf>,
+    /// The folder with the CA's key. With it, the daemon admits invited hosts and renews certificates.
+    pub ca: Option<PathBuf>,
     /// Where it takes its data from. With none, it is the primary.
     pub upstream: Option<Upstream>,
     /// The cluster that it is a member of. A member has no `upstream`.

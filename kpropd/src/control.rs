@@ -29,6 +29,8 @@ pub(crate) enum Request {
     Ledger,
     Verify(Repair),
     Cluster(ClusterCommand),
+    /// Reload the settings, which must then let this invited host join.
+    Admit(String),
 }
 
 /// What an operator asks of a member of a cluster.
@@ -71,7 +73,7 @@ impl Request {
     fn patience(&self) -> Option<Duration> {
         match self {
             Self::Status | Self::Overview | Self::Ledger => Some(Duration::from_secs(3)),
-            Self::Cluster(_) => Some(Duration::from_secs(30)),
+            Self::Cluster(_) | Self::Admit(_) => Some(Duration::from_secs(30)),
             Self::Verify(_) => None,
         }
     }

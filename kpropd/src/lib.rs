@@ -10,6 +10,7 @@
 //! | Status and metrics | `monitoring` |
 //! | A member of a cluster | `cluster` |
 //! | The links | `verify`, `native`, `mit`, `etcd` |
+//! | Inviting a host | `joining` |
 //! | Work on this host's store | `failover`, `soundness`, `shared_lockout`, `backup`, `commits`, `expiry` |
 //! | What the parts report to, and run on | `overview`, `ledger`, `health`, `control`, `tasks`, `access`, `confirmed`, `cluster_status`, `config`, `fault`, `units` |
 //!
@@ -34,6 +35,7 @@ mod fault;
 mod folder;
 mod health;
 mod host;
+pub mod joining;
 mod late_start;
 mod ledger;
 pub mod mit;
@@ -60,4 +62,4 @@ pub use host::canonical as canonical_host_name;
 pub use late_start::start_failed_servers;
 pub use monitoring::status;
 pub use realm_keys::{master_key as master_key_name, missing as missing_realm_keys};
-pub use text::read_lines;
+pub use text::{read as read_text, read_lines};

@@ -96,6 +96,16 @@ impl Unit {
         let _ = systemctl(&["reset-failed", self.name]);
         systemctl(&["start", self.name]).map(drop)
     }
+
+    /// Gives it another of `systemctl`'s commands, such as `stop`.
+    pub fn tell(self, verb: &str) -> Result<()> {
+        systemctl(&[verb, self.name]).map(drop)
+    }
+
+    /// The command that it runs, among systemd's notes on that.
+    pub fn command(self) -> Result<String> {
+        systemctl(&["show", "--property=ExecStart", self.name])
+    }
 }
 
 fn systemctl(arguments: &[&str]) -> Result<String> {

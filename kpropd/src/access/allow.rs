@@ -21,6 +21,11 @@ pub struct Allow {
 pub(crate) struct AllowList(BTreeSet<String>);
 
 impl Allow {
+    /// Whether the list, as its file is now, has this name.
+    pub fn contains(&self, name: &str) -> Result<bool> {
+        Ok(self.read()?.contains(name))
+    }
+
     pub(crate) fn read(&self) -> Result<AllowList> {
         let mut list = AllowList::default();
         self.names

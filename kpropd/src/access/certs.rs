@@ -8,18 +8,24 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kreplica_dump::PrivateFile;
 use rcgen::{BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer};
-use rcgen::{KeyPair, KeyUsagePurpose};
+use rcgen::{KeyPair, KeyUsagePurpose, PublicKeyData};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use time::{Duration, OffsetDateTime};
-use x509_parser::prelude::{FromDer, ParsedExtension, X509Certificate};
+use x509_parser::prelude::{FromDer, X509Certificate};
 
+use super::x509::{PublicKey, fingerprint, key_id, names_in, signer_id};
 use crate::host;
 
-pub(crate) const CA_CERTIFICATE: &str = "ca.pem";
-pub(crate) const HOST_CERTIFICATE: &str = "cert.pem";
-pub(crate) const HOST_KEY: &str = "key.pem";
-const CA_KEY: &str = "ca.key";
+/// The CA's certificate, in its own folder and in each host's.
+pub const CA_CERTIFICATE: &str = "ca.pem";
+/// The CA's key, in its own folder.
+pub const CA_KEY: &str = "ca.key";
+/// A host's certificate, in its folder.
+pub const HOST_CERTIFICATE: &str = "cert.pem";
+/// A host's key, in its folder.
+pub const HOST_KEY: &str = "key.pem";
+
 const CA_DAYS: u16 = 20 * 365;
 const ELSEWHERE: &str = "run this command on the folder that holds the realm's ca.key, copy the \
     host's folder from there to the host, and send its daemon SIGHUP";
@@ -121,21 +127,55 @@ impl Authority {
     /// Writes a new key and certificate for `name`, and gives the folder that they are in.
     pub fn issue(&self, name: &str, days: u16) -> Result<PathBuf> {
         let folder = self.folder_of(name)?;
-        let name = host::canonical(name)?;
         let key = KeyPair::generate()?;
-        let mut params = params(&name, vec![name.clone()], days)?;
-        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages =
-            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
-        params.use_authority_key_identifier_extension = true;
-        let certificate = params.signed_by(&key, &self.issuer)?;
+        let certificate =
+            self.sign(name, &PublicKey::of_der(&key.subject_public_key_info())?, days)?;
         // A host may trust a second CA too, while the realm changes over.
         if !certificates(&folder.join(CA_CERTIFICATE)).contains(&self.der) {
             write(&folder.join(CA_CERTIFICATE), &self.certificate)?;
         }
         write(&folder.join(HOST_KEY), &key.serialize_pem())?;
-        write(&folder.join(HOST_CERTIFICATE), &certificate.pem())?;
+        write(&folder.join(HOST_CERTIFICATE), &certificate)?;
         Ok(folder)
+    }
+
+    /// The name in the certificate in a host's folder, which must be from this CA.
+    pub fn name_in(&self, folder: &Path) -> Result<String> {
+        let path = folder.join(HOST_CERTIFICATE);
+        let own = certificates(&path).into_iter().next().filter(|it| self.has_signed(it));
+        own.and_then(|own| names_in(&own).into_iter().next()).with_context(|| {
+            format!("{} is not from the CA in {}", path.display(), self.folder.display())
+        })
+    }
+
+    /// A host's certificate for a key, in PEM.
+    pub(crate) fn sign(&self, name: &str, key: &PublicKey, days: u16) -> Result<String> {
+        let name = host::canonical(name)?;
+        let mut params = params(&name, vec![name.clone()], days)?;
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages =
+            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+        params.use_authority_key_identifier_extension = true;
+        Ok(params.signed_by(&key.0, &self.issuer)?.pem())
+    }
+
+    pub(crate) fn has_signed(&self, certificate: &CertificateDer<'_>) -> bool {
+        let Ok((_, own)) = X509Certificate::from_der(&self.der) else { return false };
+        X509Certificate::from_der(certificate)
+            .is_ok_and(|(_, other)| other.verify_signature(Some(own.public_key())).is_ok())
+    }
+
+    pub(crate) fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// The CA's certificate, in PEM.
+    pub(crate) fn certificate(&self) -> &str {
+        &self.certificate
+    }
+
+    pub(crate) fn fingerprint(&self) -> [u8; 32] {
+        fingerprint(&self.der)
     }
 
     /// Whether a host's folder trusts only other CAs, or has a certificate from one.
@@ -168,24 +208,6 @@ fn certificates(path: &Path) -> Vec<CertificateDer<'static>> {
     CertificateDer::pem_slice_iter(&text).map_while(Result::ok).collect()
 }
 
-/// The identifier of a certificate's own key.
-fn key_id(der: &CertificateDer<'_>) -> Option<Vec<u8>> {
-    let (_, certificate) = X509Certificate::from_der(der).ok()?;
-    certificate.extensions().iter().find_map(|extension| match extension.parsed_extension() {
-        ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0.to_vec()),
-        _ => None,
-    })
-}
-
-/// The identifier of the key that signed a certificate.
-fn signer_id(der: &CertificateDer<'_>) -> Option<Vec<u8>> {
-    let (_, certificate) = X509Certificate::from_der(der).ok()?;
-    certificate.extensions().iter().find_map(|extension| match extension.parsed_extension() {
-        ParsedExtension::AuthorityKeyIdentifier(id) => Some(id.key_identifier.as_ref()?.0.to_vec()),
-        _ => None,
-    })
-}
-
 fn params(common_name: &str, names: Vec<String>, days: u16) -> Result<CertificateParams> {
     let mut params = CertificateParams::new(names)?;
     let now = OffsetDateTime::now_utc();
@@ -196,7 +218,7 @@ fn params(common_name: &str, names: Vec<String>, days: u16) -> Result<Certificat
     Ok(params)
 }
 
-fn write(path: &Path, text: &str) -> Result<()> {
+pub(super) fn write(path: &Path, text: &str) -> Result<()> {
     let attempt = || {
         DirBuilder::new().recursive(true).mode(0o700).create(path.parent().unwrap_or(path))?;
         let mut file = PrivateFile::create(path)?;

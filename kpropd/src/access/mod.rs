@@ -6,7 +6,9 @@ mod allow;
 pub mod certs;
 pub(crate) mod gate;
 mod tls;
+pub(crate) mod x509;
 
 pub use allow::Allow;
 pub(crate) use allow::AllowList;
-pub(crate) use tls::{Credentials, Identity, names_in};
+pub(crate) use tls::{Credentials, Identity};
+pub(crate) use x509::names_in;

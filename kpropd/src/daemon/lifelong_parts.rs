@@ -15,6 +15,7 @@ use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::confirmed::Confirmed;
 use crate::folder::Folder;
+use crate::joining::Reception;
 use crate::ledger::Ledger;
 use crate::outlet::Outlet;
 use crate::{commits, control, expiry, mit, monitoring, native};
@@ -78,6 +79,13 @@ pub(super) fn start(
     }
     tasks.spawn(monitor.clone().warn_of_expiry());
     tasks.spawn(monitor.clone().make_reports());
+    let renewer = native::Renewer {
+        credentials: access.credentials.clone(),
+        ca: access.ca.subscribe(),
+        upstream: channels.upstream.subscribe(),
+        ledger: ledger.clone(),
+    };
+    tasks.spawn(renewer.run());
     keep_up(resources, monitor.clone());
 
     let answerer = Answerer {
@@ -85,6 +93,9 @@ pub(super) fn start(
         ledger: ledger.clone(),
         cluster: resources.cluster.clone(),
         verifier: channels.verifier.subscribe(),
+        reload: channels.reload.clone(),
+        ca: access.ca.subscribe(),
+        tasks: tasks.clone(),
     };
     tasks.spawn(control::serve(ports.control, tasks.clone(), move |request| {
         answerer.answer(request)
@@ -100,13 +111,18 @@ pub(super) fn start(
     if let Some(listener) = ports.native {
         tracing::info!("listening for replicas on {}", listener.local_addr()?);
         let service = native_service(resources, config, outlet.clone())?;
-        tasks.spawn(native::serve(
-            listener,
-            access.gate.clone(),
-            access.credentials.clone(),
+        let listener = native::Listener {
+            socket: listener,
+            gate: access.gate.clone(),
+            credentials: access.credentials.clone(),
             service,
-            resources.cluster.as_ref().map(Cluster::service),
-        ));
+            signer: native::Signer {
+                ca: access.ca.subscribe(),
+                allowed: access.allowed.subscribe(),
+            },
+            reception: Reception::new(access.ca.subscribe(), access.allowed.subscribe()),
+        };
+        tasks.spawn(listener.serve(resources.cluster.as_ref().map(Cluster::service)));
     }
     if let (Some(listener), Some(settings)) = (ports.iprop, &config.iprop_listen) {
         tracing::info!("listening for iprop on {}", listener.local_addr()?);

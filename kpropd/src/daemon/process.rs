@@ -41,8 +41,9 @@ impl Daemon {
     pub fn start(config: Config) -> Result<Self> {
         let allows_nobody =
             config.listen.as_ref().is_some_and(|listen| listen.allow == Allow::default());
+        // A host that holds the CA may be waiting for its first invitation.
         ensure!(
-            !allows_nobody,
+            !allows_nobody || config.ca.is_some(),
             "nobody could follow; name the replicas with --allow or --allow-file"
         );
         let name = &config.database_name;
@@ -155,6 +156,7 @@ async fn supervise(
 ) -> Result<()> {
     let mut states = supervisor.resources.channels.states.subscribe();
     let exit = supervisor.resources.exit.clone();
+    let reload = supervisor.resources.channels.reload.clone();
     loop {
         let standing = |state: &State| (state.role.clone(), state.membership.is_some());
         let before = standing(&states.borrow_and_update());
@@ -171,6 +173,7 @@ async fn supervise(
             outcome = exit.requested() => return outcome,
             _ = signals.poll_now.recv() => supervisor.resources.channels.poll_now.notify_one(),
             _ = signals.hang_up.recv() => supervisor.reload(settings),
+            () = reload.notified() => supervisor.reload(settings),
             _ = states.wait_for(|state| standing(state) != before) => {}
         }
     }

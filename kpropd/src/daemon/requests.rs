@@ -1,14 +1,21 @@
 //! Answers the commands that ask a running daemon.
 
-use anyhow::{Context, Result};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use crate::cluster::Cluster;
 use crate::control::Request;
 use crate::ledger::Ledger;
 use crate::monitoring::{Monitor, Scope};
+use crate::tasks::Tasks;
 use crate::verify::Verifier;
+
+const RELOAD_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
 pub(super) struct Answerer {
@@ -16,6 +23,9 @@ pub(super) struct Answerer {
     pub ledger: Ledger,
     pub cluster: Option<Cluster>,
     pub verifier: watch::Receiver<Option<Verifier>>,
+    pub reload: Arc<Notify>,
+    pub ca: watch::Receiver<Option<PathBuf>>,
+    pub tasks: Tasks,
 }
 
 impl Answerer {
@@ -38,6 +48,19 @@ impl Answerer {
                 )?;
                 serde_json::to_value(verifier.run(repair)?)?
             }
+            Request::Admit(name) => serde_json::to_value(self.admit(&name)?)?,
         })
+    }
+
+    fn admit(&self, name: &str) -> Result<()> {
+        let mut ca = self.ca.clone();
+        ca.mark_unchanged();
+        self.reload.notify_one();
+        self.tasks.wait(RELOAD_PATIENCE, ca.changed()).context("the daemon did not reload")??;
+        ensure!(
+            ca.borrow().is_some() && self.monitor.allowed.borrow().contains(name),
+            "the running daemon has other settings; restart it with this settings file"
+        );
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! What outlives a change of role. Only this folder sees it whole; a part gets the pieces it uses.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,6 +42,8 @@ pub(super) struct Resources {
 pub(super) struct Access {
     pub credentials: Credentials,
     pub allowed: watch::Sender<AllowList>,
+    /// The folder of the CA, if this host holds its key. It is sent at the end of every reload.
+    pub ca: watch::Sender<Option<PathBuf>>,
     pub gate: Gate,
 }
 
@@ -59,6 +62,8 @@ pub(super) struct Channels {
     pub alerts: watch::Sender<Vec<String>>,
     /// Makes a replica of a stock primary poll at once.
     pub poll_now: Arc<Notify>,
+    /// Has the effect of SIGHUP.
+    pub reload: Arc<Notify>,
 }
 
 impl Access {
@@ -68,6 +73,7 @@ impl Access {
         Ok(Self {
             credentials: Credentials::new(identity),
             allowed: watch::Sender::new(allowed.unwrap_or_default()),
+            ca: watch::Sender::new(config.ca.clone()),
             gate: Gate::default(),
         })
     }
@@ -95,6 +101,7 @@ impl Resources {
                 verify_every: watch::Sender::default(),
                 alerts: watch::Sender::default(),
                 poll_now: Arc::default(),
+                reload: Arc::default(),
             },
             tasks: Tasks::new(runtime),
             exit: Exit::default(),

@@ -110,10 +110,12 @@ impl Supervisor {
             true => Ok(()),
             false => self.adopt_upstream(fresh.upstream.clone()),
         };
+        self.config.ca.clone_from(&fresh.ca);
+        self.resources.access.ca.send_replace(fresh.ca.clone());
         self.reload_error = allowed.and(certificates).and(read).and(upstream).err();
         if self.reload_error.is_none() && fresh != self.config {
             tracing::warn!(
-                "settings other than tls, allow, follow, upstream-name and verify-every have \
+                "settings other than tls, ca, allow, follow, upstream-name and verify-every have \
                  changed; they need a restart"
             );
         }

@@ -4,10 +4,10 @@ use std::io::{self, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use kreplica_dump::Timestamp;
 use kreplica_iprop::mit::kprop;
-use kreplica_krb5::Context;
+use kreplica_krb5::{Cause, Context, Refusal};
 
 use crate::host;
 use crate::mit::settings;
@@ -69,13 +69,25 @@ impl std::fmt::Display for Kdc {
     }
 }
 
+/// Fails unless the KDC at this address looks a principal of the context's realm up.
+pub fn probe(context: &Context, host: &str, port: u16) -> Result<()> {
+    let (_, refusal) = provoke_refusal(context, host, port)?;
+    ensure!(refusal.cause == Cause::UnknownClient, "it says: {}", refusal.text);
+    Ok(())
+}
+
 fn ask_time(context: &Context, host: &str, port: u16) -> Result<(SocketAddr, u32)> {
+    let (address, refusal) = provoke_refusal(context, host, port)?;
+    Ok((address, refusal.time.0.abs_diff(Timestamp::now().0)))
+}
+
+fn provoke_refusal(context: &Context, host: &str, port: u16) -> Result<(SocketAddr, Refusal)> {
     let request = context.clock_probe()?;
     let mut failures = Vec::new();
     for address in host::addresses(host, port)? {
         let reply = exchange(address, &request).map_err(|error| anyhow!(error));
         match reply.and_then(|reply| Ok(context.decode_refusal(&reply)?)) {
-            Ok(refusal) => return Ok((address, refusal.time.0.abs_diff(Timestamp::now().0))),
+            Ok(refusal) => return Ok((address, refusal)),
             Err(error) => failures.push((address, error)),
         }
     }

@@ -23,6 +23,7 @@ use kreplica_krb5::{Context, KdcConfig, Keytab};
 use kreplica_store::{Error, Store, is_same_store};
 
 pub use self::examination::Examination;
+pub use self::kdcs::probe as probe_kdc;
 use self::knowledge::Doctor;
 use self::part::Part;
 pub use self::verdict::Verdict;

@@ -365,7 +365,8 @@ impl Finding {
             Self::CertificateExpires(Certificate { name, .. })
             | Self::CertificateExpiresSoon(Certificate { name, .. }) => format!(
                 "on the host that has the CA (DIR/ca.key), run `kreplica certs --renew DIR {name}`, \
-                 then copy DIR/{name} over the --tls folder {place} and send that daemon SIGHUP"
+                 then copy DIR/{name} over the --tls folder {place} and send that daemon SIGHUP. \
+                 A host that was invited can instead be invited again"
             ),
             Self::NoData | Self::CannotFollow { .. } | Self::NotInStep { .. } => {
                 "if this lasts, see the log at both ends".into()

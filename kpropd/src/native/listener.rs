@@ -6,21 +6,26 @@ use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use anyhow::anyhow;
 use hyper::{Request, Response};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
+use tokio_rustls::LazyConfigAcceptor;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::body::Body;
 use tonic::server::NamedService;
 use tonic::transport::server::{Connected, Server};
 use tower::ServiceExt;
 
+use super::renewal::Signer;
 use super::service::{Peer, Service};
 use super::wire::proto::replication_server::ReplicationServer;
 use super::wire::{HEARTBEAT, PATIENCE};
 use crate::access::gate::{self, Gate, Stranger};
 use crate::access::{AllowList, Credentials, names_in};
+use crate::joining::Reception;
+use crate::joining::proto::certificates_server::{self, CertificatesServer};
 
 /// A replica sends positions and little else.
 const MAX_REQUEST_BYTES: usize = 1 << 20;
@@ -28,76 +33,112 @@ const MAX_REQUEST_BYTES: usize = 1 << 20;
 /// A member forwards each of its programs' writes as a call of its own.
 const MAX_CALLS: u32 = 64;
 
-/// `members` answers the calls that only the members of a cluster make.
-pub(crate) async fn serve<M>(
-    listener: TcpListener,
-    gate: Gate,
+/// Everything that answers on the native port, but for a cluster.
+pub(crate) struct Listener {
+    pub socket: TcpListener,
+    pub gate: Gate,
+    pub credentials: Credentials,
+    pub service: Service,
+    pub signer: Signer,
+    pub reception: Reception,
+}
+
+/// Decides what a new connection may do.
+#[derive(Clone)]
+struct Door {
     credentials: Credentials,
-    service: Service,
-    members: Option<M>,
-) where
-    M: tower::Service<Request<Body>, Response = Response<Body>, Error = Infallible>,
-    M: NamedService + Clone + Send + 'static,
-    M::Future: Send,
-{
-    let allowed = service.allowed.clone();
-    let tasks = service.tasks.clone();
-    let (connections, incoming) = mpsc::channel(16);
-    let service = ReplicationServer::new(service).max_decoding_message_size(MAX_REQUEST_BYTES);
-    let service = tower::service_fn(move |request: Request<Body>| {
-        let is_of_members = request.uri().path().split('/').nth(1) == Some(M::NAME);
-        let members = members.clone().filter(|_| is_of_members);
-        let service = service.clone();
-        async move {
-            match members {
-                Some(members) => members.oneshot(request).await,
-                None => service.oneshot(request).await,
-            }
-        }
-    });
-    let server = Server::builder()
-        .http2_keepalive_interval(Some(HEARTBEAT * 2))
-        .http2_keepalive_timeout(Some(PATIENCE))
-        .max_concurrent_streams(MAX_CALLS)
-        .serve_with_incoming(service, ReceiverStream::new(incoming));
-    let accept = async {
-        loop {
-            let (socket, address, stranger) = gate.accept(&listener).await;
-            let connections = connections.clone();
-            let handshake =
-                handshake(socket, address, stranger, credentials.clone(), allowed.clone());
-            tasks.spawn(async move {
-                match handshake.await {
-                    Ok(connection) => drop(connections.send(io::Result::Ok(connection)).await),
-                    Err(error) => tracing::warn!("refused {address}: TLS failed: {error}"),
+    allowed: watch::Receiver<AllowList>,
+    reception: Reception,
+}
+
+impl Listener {
+    /// `members` answers the calls that only the members of a cluster make.
+    pub async fn serve<M>(self, members: Option<M>)
+    where
+        M: tower::Service<Request<Body>, Response = Response<Body>, Error = Infallible>,
+        M: NamedService + Clone + Send + 'static,
+        M::Future: Send,
+    {
+        let Self { socket: listener, gate, credentials, service, signer, reception } = self;
+        let door = Door { credentials, allowed: service.allowed.clone(), reception };
+        let tasks = service.tasks.clone();
+        let (connections, incoming) = mpsc::channel(16);
+        let service = ReplicationServer::new(service).max_decoding_message_size(MAX_REQUEST_BYTES);
+        let signer = CertificatesServer::new(signer).max_decoding_message_size(MAX_REQUEST_BYTES);
+        let service = tower::service_fn(move |request: Request<Body>| {
+            let called = request.uri().path().split('/').nth(1);
+            let members = members.clone().filter(|_| called == Some(M::NAME));
+            let is_of_signer = called == Some(certificates_server::SERVICE_NAME);
+            let signer = signer.clone();
+            let service = service.clone();
+            async move {
+                match members {
+                    Some(members) => members.oneshot(request).await,
+                    None if is_of_signer => signer.oneshot(request).await,
+                    None => service.oneshot(request).await,
                 }
-            });
+            }
+        });
+        let server = Server::builder()
+            .http2_keepalive_interval(Some(HEARTBEAT * 2))
+            .http2_keepalive_timeout(Some(PATIENCE))
+            .max_concurrent_streams(MAX_CALLS)
+            .serve_with_incoming(service, ReceiverStream::new(incoming));
+        let accept = async {
+            loop {
+                let (socket, address, stranger) = gate.accept(&listener).await;
+                let connections = connections.clone();
+                let handshake = door.clone().handshake(socket, address, stranger);
+                tasks.spawn(async move {
+                    match handshake.await {
+                        Ok(Some(connection)) => {
+                            drop(connections.send(io::Result::Ok(connection)).await);
+                        }
+                        Ok(None) => {}
+                        Err(error) => tracing::warn!("refused {address}: TLS failed: {error}"),
+                    }
+                });
+            }
+        };
+        tokio::select! {
+            Err(error) = server => tracing::error!("the native listener failed: {error}"),
+            () = accept => {}
         }
-    };
-    tokio::select! {
-        Err(error) = server => tracing::error!("the native listener failed: {error}"),
-        () = accept => {}
     }
 }
 
-async fn handshake(
-    socket: TcpStream,
-    address: SocketAddr,
-    stranger: Stranger,
-    credentials: Credentials,
-    allowed: watch::Receiver<AllowList>,
-) -> anyhow::Result<Connection> {
-    let socket = Metered { socket, stranger: Some((stranger, gate::MAX_BYTES)) };
-    let mut stream = credentials.identity()?.acceptor.accept(socket).await?;
-    let (socket, session) = stream.get_mut();
-    let names =
-        session.peer_certificates().and_then(<[_]>::first).map(names_in).unwrap_or_default();
-    // A peer that is not allowed stays connected within the gate's limits, so that its call can be
-    // refused in words.
-    if names.iter().any(|name| allowed.borrow().contains(name)) {
-        socket.stranger = None;
+impl Door {
+    /// `None` for a peer that came to join. It has been answered, and never reaches the calls.
+    async fn handshake(
+        self,
+        socket: TcpStream,
+        address: SocketAddr,
+        stranger: Stranger,
+    ) -> anyhow::Result<Option<Connection>> {
+        let socket = Metered { socket, stranger: Some((stranger, gate::MAX_BYTES)) };
+        let start = LazyConfigAcceptor::new(Default::default(), socket).await?;
+        let identity = self.credentials.identity()?;
+        if let Some(settings) = self.reception.settings_for(&start.client_hello(), &identity) {
+            self.reception.receive(start.into_stream(settings).await?, address).await?;
+            return Ok(None);
+        }
+        let mut stream = start.into_stream(identity.server).await?;
+        let (socket, session) = stream.get_mut();
+        let certificate = session.peer_certificates().and_then(<[_]>::first);
+        let certificate = certificate.ok_or_else(|| anyhow!("it has no certificate"))?.clone();
+        let names = names_in(&certificate);
+        // A peer that is not allowed stays connected within the gate's limits, so that its call can
+        // be refused in words.
+        if let Some(name) = names.iter().find(|name| self.allowed.borrow().contains(name)) {
+            socket.stranger = None;
+            let name = name.clone();
+            let certificate = certificate.clone();
+            tokio::task::spawn_blocking(move || self.reception.arrived(&name, &certificate));
+        }
+        let certificate = certificate.into();
+        let peer = Peer { names, certificate, address, hearing: Default::default() };
+        Ok(Some(Connection { stream, peer }))
     }
-    Ok(Connection { stream, peer: Peer { names, address, hearing: Default::default() } })
 }
 
 /// A socket that reads only so many bytes from a stranger.

@@ -7,11 +7,13 @@
 //! because a commit may be waiting for them.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use kreplica_dump::{Escaped, Format, Position};
 use kreplica_store::{Backlog, Role, Snapshot, State, Store};
+use rustls::pki_types::CertificateDer;
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
@@ -59,6 +61,7 @@ pub(crate) struct Service {
 #[derive(Clone)]
 pub(crate) struct Peer {
     pub names: Vec<String>,
+    pub certificate: Arc<CertificateDer<'static>>,
     pub address: SocketAddr,
     pub hearing: Hearing,
 }
