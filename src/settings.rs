@@ -12,11 +12,8 @@ pub fn read(path: &Path, command: &Command) -> Result<Vec<OsString>> {
     let mut seen = Vec::new();
     for (number, line) in kreplica_kpropd::read_lines(path)? {
         let mut add = || {
-            let (name, value) = line.split_once('=').context("a setting is `name = value`")?;
-            let name = name.trim().trim_start_matches('-').replace('_', "-").to_lowercase();
-            let value = value.trim();
-            let value =
-                value.strip_prefix('"').and_then(|value| value.strip_suffix('"')).unwrap_or(value);
+            let (name, value) = kreplica_setup::settings_file::split(&line)
+                .context("a setting is `name = value`")?;
             let option = command
                 .get_arguments()
                 .find(|option| option.get_long() == Some(&name) && name != "config");

@@ -32,6 +32,11 @@ fn the_modules_of_the_backup_form_no_circle() {
 }
 
 #[test]
+fn the_modules_of_the_setup_form_no_circle() {
+    assert_no_circle("setup");
+}
+
+#[test]
 fn the_modules_of_iprop_form_no_circle() {
     assert_no_circle("iprop");
 }

@@ -8,8 +8,9 @@ use crate::report::say;
 /// Make the certificates that kreplica hosts identify each other with
 ///
 /// This makes a certificate authority (CA) in DIR if there is none, and a folder DIR/NAME for each
-/// host. Copy each host's folder to that host, and name it in the daemon's `tls` setting. Keep
-/// DIR/ca.key off the KDCs: it is needed only to add a host or to renew a certificate.
+/// host. Copy each host's folder to that host, and name it in the daemon's `tls` setting.
+/// DIR/ca.key is needed only to add a host or to renew a certificate, so it can stay off the KDCs.
+/// `kreplica init`, `invite` and `join` need no such copying, but keep that key on the primary.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   # Make a CA, and certificates for two hosts

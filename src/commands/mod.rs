@@ -20,6 +20,7 @@ mod policy;
 mod rcache;
 mod restore;
 mod serve;
+mod setup;
 mod status;
 pub mod tabdump;
 mod undo;
@@ -33,6 +34,9 @@ use crate::report::Outcome;
 #[derive(clap::Subcommand)]
 pub enum Command {
     Demo(demo::Demo),
+    Init(setup::Init),
+    Invite(setup::Invite),
+    Join(setup::Join),
     Load(load::Load),
     Dump(dump::Dump),
     Delete(delete::Delete),
@@ -79,6 +83,9 @@ impl Command {
             Self::Verify(command) => return command.run(),
             Self::Check(command) => return command.run(),
             Self::Diff(command) => return command.run(),
+            Self::Init(command) => return command.run(),
+            Self::Join(command) => return command.run(),
+            Self::Invite(command) => command.run(),
             Self::Tabdump(command) => command.run(),
             Self::Demo(command) => command.run(),
             Self::Manuals(command) => command.run(),

@@ -1,3 +1,4 @@
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use crate::{settings, supervision};
 /// A primary has --listen, a replica has --follow, and a relay has both. A member of a cluster has
 /// --cluster, and takes the role that the cluster gives it. Any of them can have --backup. The daemon
 /// stays in the foreground and logs to standard error. SIGTERM stops it, and a cluster's primary
-/// first hands over. SIGHUP makes it read its certificates, its allow list and the host to follow
+/// first hands over. SIGHUP makes it read its certificates, its CA, its allow list and the host to follow
 /// again.
 #[derive(Parser)]
 #[command(args_override_self = true)]
@@ -63,6 +64,10 @@ pub struct Downstream {
     /// This host's folder of certificates, from `kreplica certs`. --listen and --follow need it
     #[arg(long, value_name = "DIR/NAME")]
     tls: Option<PathBuf>,
+    /// The folder that holds the CA's key. With it, the daemon gives invited hosts their
+    /// certificates, and renews its own and its replicas'
+    #[arg(long, value_name = "DIR", requires = "tls")]
+    ca: Option<PathBuf>,
     /// Listen for kreplica replicas at this address and port, such as 0.0.0.0:7540
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
@@ -119,15 +124,19 @@ impl Serve {
         let Some(file) = self.config.clone() else {
             return Daemon::start(self.config()?)?.run_until_signalled(announce, Settings::Fixed);
         };
-        let read = || Self::with_file(&file)?.config();
+        let read = || Self::with_file(&file, std::env::args_os().skip(2))?.config();
         Daemon::start(read()?)?.run_until_signalled(announce, Settings::File(&read))
     }
 
-    /// The file's options, and then those of `kreplica serve ...`.
-    fn with_file(file: &Path) -> Result<Self> {
+    /// What a daemon would make of this settings file alone.
+    pub fn read_file(file: &Path) -> Result<Config> {
+        Self::with_file(file, std::iter::empty())?.config()
+    }
+
+    /// The file's options, and then those of the command line.
+    fn with_file(file: &Path, command_line: impl Iterator<Item = OsString>) -> Result<Self> {
         let from_file = settings::read(file, &Self::command())?;
-        let arguments =
-            ["serve".into()].into_iter().chain(from_file).chain(std::env::args_os().skip(2));
+        let arguments = ["serve".into()].into_iter().chain(from_file).chain(command_line);
         Self::try_parse_from(arguments).map_err(|error| {
             let text = error.to_string();
             anyhow!(
@@ -181,6 +190,7 @@ impl Downstream {
             iprop_listen,
             upstream,
             tls: self.tls,
+            ca: self.ca,
             metrics: self.metrics,
             verify_every: None,
             listen: self.listen.map(|address| Listen { address, allow }),

@@ -23,8 +23,9 @@ fn examples(lab: &Lab, command: &str) -> Vec<String> {
 
 #[test]
 fn every_command_has_examples_that_work() {
-    // These need another host, so their examples are only parsed. Other tests run such lines.
-    const NEED_A_PEER: [&str; 6] = ["serve", "verify", "doctor", "demo", "kpropd", "kprop"];
+    // These need another host or systemd, so their examples are only parsed. Other tests run such lines.
+    const NEED_A_PEER: [&str; 9] =
+        ["serve", "verify", "doctor", "demo", "kpropd", "kprop", "init", "invite", "join"];
     let lab = lab();
     for command in every_command() {
         let examples = examples(&lab, &command);
