@@ -52,6 +52,7 @@ mod realm;
 mod reference;
 mod replication;
 mod roles;
+mod setup;
 mod shared_lockout;
 mod silent_faults;
 mod stored;
