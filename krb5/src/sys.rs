@@ -54,6 +54,7 @@ constants! {
     REALM_CANNOT_RESOLVE: Code = FIRST_PROTOCOL_ERROR + 220, "KRB5_REALM_CANT_RESOLVE";
     KEYTAB_VERSION_NOT_FOUND: Code = FIRST_PROTOCOL_ERROR + 230, "KRB5_KT_KVNONOTFOUND";
     ENCTYPE_NOT_PERMITTED: Code = FIRST_PROTOCOL_ERROR + 236, "KRB5_NOPERM_ETYPE";
+    MODULE_MISMATCH: Code = -1_780_008_405, "KRB5_KDB_DBTYPE_MISMATCH";
 }
 
 #[repr(C)]
@@ -258,7 +259,9 @@ library!(Krb5 from "libkrb5.so.3" {
 });
 
 library!(Kdb5 from "libkdb5.so.10" {
+    krb5_db_fini: unsafe extern "C" fn(Handle) -> Code,
     krb5_db_set_context: unsafe extern "C" fn(Handle, Handle) -> Code,
+    krb5_db_setup_lib_handle: unsafe extern "C" fn(Handle) -> Code,
 });
 
 const _: () = assert!(size_of::<c_int>() == 4, "krb5_int32 and int are used alike");

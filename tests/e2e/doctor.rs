@@ -25,7 +25,7 @@ fn each_common_fault_is_found_and_its_fix_given() {
         assert_has(&doctor().exits(1).out, "FAULT    the daemon is not running");
         let kpropd = replica.start_kpropd(Maker::Kreplica, &primary, "");
         health::wait_for_health(&replica);
-        assert_eq!(doctor().ok().out.lines().filter(|line| line.starts_with("ok ")).count(), 8);
+        assert_eq!(doctor().ok().out.lines().filter(|line| line.starts_with("ok ")).count(), 9);
         drop(kpropd);
 
         finds(

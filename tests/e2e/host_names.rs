@@ -59,9 +59,14 @@ fn a_short_host_name_pushes_as_its_full_name_and_doctor_agrees() {
             let _kpropd = replica.start_kpropd(Kreplica, &primary, "");
             primary.kreplica("dump out").ok();
             rustix::system::sethostname(b"kdc1").unwrap();
-            for which in [Mit, Kreplica] {
-                primary.kprop(which, "out", primary.kprop_port).ok();
+            let push = |which| primary.kprop(which, "out", primary.kprop_port);
+            if mode == "fallback" && mit_release() < (1, 19) {
+                // That kprop tries only the short name.
+                assert_has(&push(Mit).exits(1).err, "Key table entry not found");
+            } else {
+                push(Mit).ok();
             }
+            push(Kreplica).ok();
             assert_has(&primary.kreplica("doctor").ok().out, "has host/kdc1.test@");
             rustix::system::sethostname(b"localhost").unwrap();
         }

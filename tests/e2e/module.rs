@@ -141,3 +141,56 @@ fn a_running_kdc_follows_a_store_that_is_destroyed_and_loaded_again() {
     host.kreplica("load -").input(backup).ok();
     assert_eq!(host.kinit("alice", "pw"), Login::Ok);
 }
+
+#[test]
+fn doctor_finds_a_module_that_is_missing_or_is_for_another_release() {
+    isolated(|| {
+        let lab = lab();
+        let host = realm_on(&lab, "kdc", "kreplica");
+        // A package may have put a module in MIT's own folder.
+        std::fs::create_dir(lab.path("empty")).unwrap();
+        let plugins = format!("/usr/lib/{}-linux-gnu/krb5/plugins/kdb", std::env::consts::ARCH);
+        mount_over(&plugins, &lab.path("empty"));
+        let install = |module: &std::path::Path| {
+            std::fs::remove_file(host.path("kreplica.so")).unwrap();
+            std::os::unix::fs::symlink(module, host.path("kreplica.so")).unwrap();
+        };
+        let doctor = || host.program(&host.binary).arg("doctor").run().out;
+        let fitting = built_module(mit_interface());
+
+        install(&built_module(if mit_interface() == 8 { 9 } else { 8 }));
+        assert_has(&host.mit("kadmin.local listprincs").exits(1).err, "does not match KDC version");
+        let said = doctor();
+        assert_has(&said, "FAULT    the database module is built for another release of MIT");
+        assert_has(&said, fitting.file_name().unwrap().to_str().unwrap());
+
+        install(&host.path("absent"));
+        assert_has(&doctor(), "FAULT    MIT cannot load the database module");
+
+        install(&fitting);
+        assert_has(&doctor(), "ok       MIT can load the database module");
+        assert_has(&host.kadmin("listprincs"), "alice@");
+    });
+}
+
+#[test]
+fn an_alias_shares_the_lockout_of_its_target_where_mit_has_aliases() {
+    let lab = lab();
+    for library in ["db2", "kreplica"] {
+        let host = realm_on(&lab, library, library);
+        let added = host.mit("kadmin.local add_alias ally alice").run();
+        if mit_release() < (1, 22) {
+            assert_has(&(added.out + &added.err), "Command not found add_alias");
+            continue;
+        }
+        assert_eq!(added.code, Some(0), "{}", added.err);
+        let _kdc = host.start_kdc("");
+        assert_eq!(host.kinit("ally", "pw"), Login::Ok);
+        lock_out(&host, "ally");
+        assert_eq!(host.kinit("alice", "pw"), Login::Locked);
+        host.kadmin("modprinc -unlock ally");
+        assert_eq!(host.kinit("alice", "pw"), Login::Ok);
+        host.kadmin("delprinc ally");
+        assert_eq!(host.kinit("alice", "pw"), Login::Ok);
+    }
+}

@@ -12,6 +12,7 @@ mod kdcs;
 mod keys;
 mod knowledge;
 mod links;
+mod module;
 mod part;
 mod stash;
 mod verdict;
@@ -71,6 +72,7 @@ impl Examination {
                 replicas, give the daemon's --keytab and --kadm5-acl";
             verdicts.push(Verdict::Skipped(why.into()));
         }
+        verdicts.extend(doctor.module()?);
         verdicts.push(doctor.stash()?);
         // The units serve the store that kdc.conf names, and no other.
         let is_usual_store = |usual: PathBuf| is_same_store(&usual, &name);
