@@ -43,6 +43,7 @@ fails dpkg --purge kreplica
 succeeds kadmin.local getprinc alice
 
 echo "the setting is found wherever MIT would find it"
+cp "$profile" /tmp/kdc.conf
 mkdir '/etc/krb5kdc/more settings'
 printf '[dbmodules]\r\nEXAMPLE.COM = {\r\n\tdb_library="kreplica" \r\n}\r\n' >/etc/krb5kdc/module
 sed -i '/dbmodules/,$d' "$profile"
@@ -71,5 +72,11 @@ succeeds test -f /var/lib/krb5kdc/principal.kreplica
 echo "a first install has the module that fits"
 succeeds dpkg --install "$package"
 does_not_say "kreplica: "
-KRB5_KDC_PROFILE=/etc/krb5kdc/module succeeds kadmin.local -x dbname=/var/lib/krb5kdc/principal \
-    -m getprinc alice <<<master
+cp /tmp/kdc.conf "$profile"
+succeeds kadmin.local getprinc alice
+
+echo "after the command that the refusal names, it is removed, and the KDC works"
+refuses_removal "$profile:8"
+succeeds kreplica init --undo --no-services --yes
+succeeds dpkg --remove kreplica
+start_kdc
