@@ -91,7 +91,11 @@ impl<'c> KdcConfig<'c> {
     pub fn stash_file(&self) -> Result<PathBuf> {
         let default =
             || Path::new(Layout::of_this_host().settings).join(format!(".k5.{}", self.realm));
-        Ok(self.realm_path("key_stash_file")?.unwrap_or_else(default))
+        let Some(name) = self.realm_path("key_stash_file")? else { return Ok(default()) };
+        // MIT opens it as a keytab, whose name may start with its type.
+        let name = name.into_os_string().into_vec();
+        let plain = name.strip_prefix(b"FILE:").or(name.strip_prefix(b"WRFILE:"));
+        Ok(path(plain.unwrap_or(&name).into()))
     }
 
     /// A setting of the realm's section of `[dbmodules]`.

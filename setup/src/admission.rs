@@ -95,6 +95,6 @@ impl Admission {
     }
 }
 
-fn all_folders(host: &Host) -> PathBuf {
+pub(crate) fn all_folders(host: &Host) -> PathBuf {
     host.tls().join(".joining")
 }

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, fchown, lchown};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 /// The ending of the second name that a secret file has while it may be replaced.
@@ -71,6 +71,16 @@ impl Saved {
             (Was::Text(_), None) | (Was::Absent, Some(_)) => true,
             (Was::Absent, None) | (Was::Secret, _) => false,
         })
+    }
+
+    /// A plan is made from the file as it was, and would undo a later edit.
+    pub fn require_unchanged(&self) -> Result<()> {
+        ensure!(
+            !self.has_changed()?,
+            "{} was edited meanwhile; run this again",
+            self.path.display()
+        );
+        Ok(())
     }
 
     pub fn contents(&self) -> &[u8] {

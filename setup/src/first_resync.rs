@@ -22,14 +22,20 @@ pub(crate) fn run(store: &Store, settings: &Config) -> Result<()> {
     };
     let _daemon = Daemon::start_on(store.clone(), config)?;
     let mut last_connected = Instant::now();
+    let mut goal = None;
     loop {
         interruption::check()?;
         let status = Status::of(store)?;
         match status.upstream.filter(|upstream| upstream.connected) {
-            Some(upstream) if upstream.lag_updates.is_some() && status.principals > 0 => {
-                return Ok(());
+            Some(upstream) => {
+                last_connected = Instant::now();
+                // Under steady writes the lag may never be zero.
+                let head = upstream.lag_updates.map(|lag| status.serial.saturating_add(lag));
+                goal = goal.or(head);
+                if status.principals > 0 && goal.is_some_and(|goal| status.serial >= goal) {
+                    return Ok(());
+                }
             }
-            Some(_) => last_connected = Instant::now(),
             None if last_connected.elapsed() > PATIENCE => {
                 bail!("cannot fetch the database: {}", status.problems.join("; "))
             }

@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Context as _, Result, bail, ensure};
 use kreplica_kpropd::Config;
 use kreplica_krb5::{Context, KdcConfig, Layout};
-use kreplica_store::{Error, Store, is_same_store};
+use kreplica_store::{Error, Role, Store, is_same_store};
 use tempfile::NamedTempFile;
 
 use crate::lock::Lock;
@@ -116,6 +116,25 @@ impl Host {
         }
     }
 
+    /// Fails if a store that has been served has data, although `kdc.conf` does not name it. Either
+    /// database could then be the newer one.
+    pub(crate) fn require_one_database(&self, was_moved: bool) -> Result<()> {
+        let Some(store) = self.store()? else { return Ok(()) };
+        let state = store.state()?;
+        let was_in_use = state.has_data() && (was_moved || state.role != Role::Standalone);
+        ensure!(
+            !was_in_use || self.is_on_store()?,
+            "{} names {}, but this host has been on the store, which was last changed at {} and \
+             may have the newer data. To keep the store's, set `db_library = {STORE}` again. To \
+             keep the other, move {}* to another folder. Then run this again",
+            self.kdc_conf.display(),
+            self.library()?,
+            state.history.head.seconds,
+            kreplica_store::file_path(&self.database, "").display()
+        );
+        Ok(())
+    }
+
     /// Whether one of MIT's own modules has a database here.
     pub(crate) fn has_database_of(&self, library: &str) -> Result<bool> {
         match library {
@@ -161,7 +180,10 @@ impl Host {
     pub(crate) fn settings_file(&self) -> Result<SettingsFile> {
         let mut file = SettingsFile::read(&self.options.settings)?;
         let default_realm = Context::new(None)?.realm().ok();
-        if default_realm.as_ref() != Some(&self.realm) {
+        // A file that is in use keeps its realm, and is refused if that is another.
+        let path = &self.options.settings;
+        let is_unused = !path.exists() || kreplica_kpropd::read_lines(path)?.is_empty();
+        if is_unused && default_realm.as_ref() != Some(&self.realm) {
             file.set("realm", &self.realm);
         }
         Ok(file)
@@ -181,7 +203,7 @@ impl Host {
         ensure!(
             is_same_store(&config.database_name, &self.database),
             "{name} is for the store at {}, but the KDC of {} uses {}; give another file with \
-             --config",
+             --config, or if no daemon uses this one, set `realm` in it",
             config.database_name.display(),
             self.realm,
             self.database.display()

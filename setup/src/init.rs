@@ -11,7 +11,7 @@ use kreplica_store::Role;
 
 use crate::files::{self, Saved};
 use crate::host::{Host, STORE};
-use crate::journal::Before;
+use crate::journal::{Before, Goal, Journal, Stage};
 use crate::plan::{Ending, Plan};
 use crate::rollback::{self, KPROPD_FLAGS};
 use crate::services::{Service, State, States};
@@ -56,6 +56,7 @@ impl Init {
             }
             return self.plan_primary(host, &now);
         }
+        host.require_one_database(Journal::read(host)?.original.is_some())?;
         ensure!(
             host.has_database_of(&library)?,
             "{} has no database at {}; make a realm with `kdb5_util create -s`, or join one with \
@@ -112,7 +113,12 @@ impl Init {
 
         let iprop = if is_moving { Iprop::TurnedOff } else { Iprop::Kept };
         let draft = transfer::draft_for_store(host, iprop)?;
-        rollback::guard(&mut plan, host, Before::of(host, &draft, others, &secrets)?);
+        let wanted = (now.clone().running(Service::Kdc))
+            .with(Service::Daemon, State::ON)
+            .with(Service::Kpropd, State::OFF)
+            .with(Service::MitKpropd, State::OFF);
+        let goal = Goal { services: wanted.clone(), joined: None };
+        rollback::guard(&mut plan, host, Before::of(host, &draft, others, &secrets)?, goal);
         let mut stopped = now.clone();
         if needs_restart {
             plan.stop_services(host, now);
@@ -124,11 +130,9 @@ impl Init {
             plan.step(words, move || {
                 transfer::move_to_store(host, &draft, |store| Ok(store.lead()?))
             });
+        } else if needs_restart {
+            plan.step("keep the store as it is", || Journal::reach(host, Stage::Switched(0)));
         }
-        let wanted = (now.clone().running(Service::Kdc))
-            .with(Service::Daemon, State::ON)
-            .with(Service::Kpropd, State::OFF)
-            .with(Service::MitKpropd, State::OFF);
         startup::add_step(&mut plan, host, &stopped, wanted);
 
         let serve = format!("kreplica serve --config {}", host.options.settings.display());
@@ -151,7 +155,9 @@ impl Init {
         old: &Config,
         settings: &mut SettingsFile,
     ) -> Result<Vec<PathBuf>> {
-        if let Some(folder) = &old.tls {
+        if let Some(folder) =
+            old.tls.as_ref().filter(|it| it.join(certs::HOST_CERTIFICATE).exists())
+        {
             let is_same = |name: &String| {
                 let own = folder.file_name().unwrap_or_default().to_string_lossy();
                 canonical_host_name(name).ok() == canonical_host_name(&own).ok()
@@ -195,9 +201,13 @@ impl Init {
         settings: &mut SettingsFile,
         now: &States,
     ) -> Result<String> {
+        let is_ipv6 = self.name.as_ref().is_some_and(|name| name.contains(':'));
+        let usual = if is_ipv6 { "[::]:7540" } else { USUAL_LISTEN };
         let old_address = old.listen.as_ref().map(|listen| listen.address.as_str());
-        let address = self.listen.as_deref().or(old_address).unwrap_or(USUAL_LISTEN);
-        let has_own_ca = old.tls.is_some() && old.ca.is_none();
+        let address = self.listen.as_deref().or(old_address).unwrap_or(usual);
+        let has_certificate =
+            old.tls.as_ref().is_some_and(|it| it.join(certs::HOST_CERTIFICATE).exists());
+        let has_own_ca = has_certificate && old.ca.is_none();
         if old_address == Some(address) || (has_own_ca && old_address.is_none()) {
             return Ok(address.into());
         }
@@ -232,16 +242,17 @@ impl Init {
             others.push(saved);
         }
         let draft = transfer::draft_for_store(host, Iprop::Kept)?;
-        rollback::guard(&mut plan, host, Before::of(host, &draft, others, &[])?);
-        plan.stop_services(host, now);
-        plan.step(moving_words(host, Iprop::Kept)?, move || {
-            transfer::move_to_store(host, &draft, |_| Ok(()))
-        });
         let wanted = (now.clone().running(Service::Kdc))
             .with(Service::Kpropd, State::ON)
             .with(Service::Daemon, State::OFF)
             .with(Service::Kadmind, State::OFF)
             .with(Service::MitKpropd, State::OFF);
+        let goal = Goal { services: wanted.clone(), joined: None };
+        rollback::guard(&mut plan, host, Before::of(host, &draft, others, &[])?, goal);
+        plan.stop_services(host, now);
+        plan.step(moving_words(host, Iprop::Kept)?, move || {
+            transfer::move_to_store(host, &draft, |_| Ok(()))
+        });
         startup::add_step(&mut plan, host, &now.clone().stopped(), wanted);
 
         let mut advice =
@@ -269,7 +280,7 @@ fn moving_words(host: &Host, iprop: Iprop) -> Result<String> {
 fn end<'a>(plan: &mut Plan<'a>, host: &'a Host, mut advice: Vec<String>) {
     advice.push("`kreplica init --undo` goes back, with every change made since".into());
     plan.end_with(move || {
-        rollback::commit(host, None)?.iter().try_for_each(Saved::release)?;
+        rollback::commit(host)?;
         Ok(Ending::with(advice))
     });
 }

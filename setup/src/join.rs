@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
-use kreplica_dump::{PrivateFile, Timestamp};
+use kreplica_dump::PrivateFile;
 use kreplica_kpropd::certs::{CA_CERTIFICATE, HOST_CERTIFICATE, HOST_KEY};
 use kreplica_kpropd::joining::Token;
 use kreplica_kpropd::{Config, canonical_host_name};
@@ -12,14 +12,14 @@ use kreplica_krb5::Context;
 use kreplica_store::{Role, file_path};
 
 use crate::admission::Admission;
-use crate::files::{self, Saved};
+use crate::files;
 use crate::host::{Draft, Host, Options, STORE};
-use crate::journal::{Before, Joined, Journal};
+use crate::journal::{Before, Goal, Joined, Journal, Run, Stage};
 use crate::plan::{Ending, Plan};
 use crate::services::{Service, State, States};
 use crate::settings_file::SettingsFile;
 use crate::transfer::{self, Dump, Iprop};
-use crate::{first_resync, realm, rollback, startup};
+use crate::{first_resync, realm, rollback, startup, stock_role};
 
 /// `kreplica join`, with its token.
 pub struct Join(pub Token);
@@ -69,15 +69,19 @@ impl Join {
         let mut secrets =
             Vec::from([CA_CERTIFICATE, HOST_KEY, HOST_CERTIFICATE].map(|it| tls.join(it)));
         secrets.extend(token.has_stash.then(|| host.stash.clone()));
-        rollback::guard(&mut plan, host, Before::of(host, &draft, Vec::new(), &secrets)?);
-        self.add_admission(&mut plan, admission.clone(), tls.clone());
+        let joined = Some(Joined { token_id: token.id(), tls: tls.clone() });
+        let goal = Goal { services: wanted(&now), joined };
+        rollback::guard(&mut plan, host, Before::of(host, &draft, Vec::new(), &secrets)?, goal);
+        let waiting = admission.clone();
+        plan.recover_with(move || recover(host, &waiting));
+        self.add_admission(&mut plan, admission.clone(), tls);
         plan.write_settings(host, settings);
         plan.stop_services(host, &now);
         let fetch =
             Fetch { host, token, admission: admission.clone(), config, draft, has_own_data };
         plan.step(fetch.words()?, move || fetch.run());
         add_startup(&mut plan, host, &now.clone().stopped(), &now);
-        plan.end_with(move || self.end(host, &admission, tls));
+        plan.end_with(move || self.end(host, &admission));
         Ok(plan)
     }
 
@@ -134,22 +138,10 @@ impl Join {
         });
     }
 
-    fn end(&self, host: &Host, admission: &Admission, tls: PathBuf) -> Result<Ending> {
+    fn end(&self, host: &Host, admission: &Admission) -> Result<Ending> {
         let theirs = admission.realm_settings()?;
         let mut advice = host.with_config(|_, config| realm::differences(config, &theirs))?;
-        for secret in rollback::commit(host, Some(Joined { token_id: self.0.id(), tls }))? {
-            let backup = secret.backup();
-            let is_other_stash = secret.path == host.stash
-                && files::read(&backup)?
-                    .is_some_and(|old| Some(old) != std::fs::read(&host.stash).ok());
-            if is_other_stash {
-                let kept = host.stash.with_added_extension(format!("old-{}", Timestamp::now().0));
-                std::fs::rename(&backup, &kept).with_context(|| backup.display().to_string())?;
-                advice.push(format!("the stash file that was here is now {}", kept.display()));
-            } else {
-                Saved::release(&secret)?;
-            }
-        }
+        advice.extend(rollback::commit(host)?);
         Admission::discard_all(host)?;
         self.ending(host, advice)
     }
@@ -218,7 +210,11 @@ impl Fetch<'_> {
         };
         first_resync::run(&store, &self.config)?;
         if self.token.has_stash {
+            let is_new = !host.stash.exists();
             self.admission.install_stash(&host.stash)?;
+            if is_new {
+                transfer::give_to_kdc(host, std::slice::from_ref(&host.stash))?;
+            }
         }
         transfer::switch_to_store(host, &self.draft, &store)
     }
@@ -228,38 +224,76 @@ impl Fetch<'_> {
 fn has_own_data(host: &Host) -> Result<bool> {
     let library = host.library()?;
     if library != STORE {
-        return host.has_database_of(&library);
+        let has_database = host.has_database_of(&library)?;
+        let is_admin_server = host.with_config(|_, config| stock_role::is_admin_server(config))?;
+        let runs_kadmind = host.services.states()?.of(Service::Kadmind).is_running;
+        ensure!(
+            !(has_database && runs_kadmind && is_admin_server == Some(true)),
+            "this host is the admin_server in its krb5.conf and runs kadmind, so it is a primary; \
+             if it is to be one no more, stop kadmind first"
+        );
+        return Ok(has_database);
     }
     let Some(store) = host.store()? else { return Ok(false) };
     let state = store.state()?;
     state.require_no_cluster()?;
+    // A replica of a stock primary is standalone until its first push.
+    let awaits_push = Journal::read(host)?.original.is_some();
     ensure!(
-        state.role != Role::Primary,
+        state.role.is_read_only() || (state.role == Role::Standalone && awaits_push),
         "this host is a primary; if the inviting host has taken its place, run `kreplica demote` first"
     );
     Ok(state.role == Role::Standalone)
 }
 
-/// The KDC is started only if it will be able to open the keys.
-fn add_startup<'a>(plan: &mut Plan<'a>, host: &'a Host, now: &States, before: &States) {
-    let wanted = (before.clone())
+fn wanted(before: &States) -> States {
+    (before.clone())
         .with(Service::Daemon, State::ON)
         .with(Service::Kdc, State::ON)
         .with(Service::Kpropd, State::OFF)
         .with(Service::Kadmind, State::OFF)
-        .with(Service::MitKpropd, State::OFF);
-    let words = host.services.describe(now, &wanted);
-    if words.is_empty() {
-        return;
-    }
-    plan.step(format!("{words}; wait until the KDC answers"), move || {
-        let kdc = State { is_enabled: true, is_running: realm::require_stash(host).is_ok() };
-        startup::start(host, &wanted.with(Service::Kdc, kdc))
-    });
+        .with(Service::MitKpropd, State::OFF)
 }
 
+fn add_startup<'a>(plan: &mut Plan<'a>, host: &'a Host, now: &States, before: &States) {
+    let wanted = wanted(before);
+    let words = host.services.describe(now, &wanted);
+    if !words.is_empty() {
+        plan.step(format!("{words}; wait until the KDC answers"), move || {
+            startup::start(host, &startup::as_far_as_possible(host, wanted))
+        });
+    }
+}
+
+/// A store that the KDC was using already cannot be given its old data back.
+fn recover(host: &Host, admission: &Admission) -> Result<String> {
+    if let Some(Run::SetUp { before, stage: Stage::Switched(_), .. }) = Journal::read(host)?.run
+        && before.library == STORE
+    {
+        return Ok("the store has the new upstream's data; mend that, and run this again".into());
+    }
+    rollback::put_back(host)?;
+    let mut state = rollback::PUT_BACK.to_owned();
+    if admission.is_complete() {
+        state += &format!(
+            "\nwhat the token brought waits in {} for the next try; `kreplica init --undo` removes it",
+            admission.folder().display()
+        );
+    }
+    Ok(state)
+}
+
+/// The first name that an earlier join has not taken.
 fn saved_dump(host: &Host) -> PathBuf {
-    file_path(&host.database, ".before-join.dump")
+    let name = |ending: String| file_path(&host.database, &format!(".before-join{ending}.dump"));
+    let mut path = name(String::new());
+    for number in 2.. {
+        if !path.exists() {
+            break;
+        }
+        path = name(format!("-{number}"));
+    }
+    path
 }
 
 fn save(dump: &Dump, path: &Path) -> Result<()> {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::files::{self, Bytes, Saved};
-use crate::host::Host;
+use crate::host::{Host, STORE};
 use crate::services::States;
 
 const FORMAT: u32 = 1;
@@ -45,8 +45,15 @@ pub(crate) struct Joined {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Run {
-    SetUp { before: Box<Before>, stage: Stage },
+    SetUp { before: Box<Before>, goal: Goal, stage: Stage },
     Undo { services_before: States, services_after: States, kept_in: PathBuf },
+}
+
+/// What is left of a run once the host is on the store.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Goal {
+    pub services: States,
+    pub joined: Option<Joined>,
 }
 
 /// What a run of `init` or `join` may have done.
@@ -59,7 +66,7 @@ pub(crate) enum Stage {
     Stopped,
     /// Made a store. Any store that is there now is this run's own.
     Copying,
-    /// Switched `kdc.conf` to the store, which had this serial.
+    /// Put the host on the store, which had this serial. Only starting the services is left.
     Switched(u32),
 }
 
@@ -102,6 +109,19 @@ impl Journal {
         }
         let stored = Stored { format: FORMAT, contents: journal };
         files::replace(&path, &serde_json::to_vec_pretty(&stored)?)
+    }
+
+    /// Makes the run one that has ended well, and gives the secret files that it had secured.
+    pub fn settle(&mut self) -> Vec<Saved> {
+        let run = self.run.take_if(|run| matches!(run, Run::SetUp { .. }));
+        let Some(Run::SetUp { mut before, goal, .. }) = run else { return Vec::new() };
+        let secrets = std::mem::take(&mut before.secrets);
+        if before.library != STORE {
+            self.original = Some(*before);
+            self.joined = None;
+        }
+        self.joined = goal.joined.or(self.joined.take());
+        secrets
     }
 
     pub fn reach(host: &Host, reached: Stage) -> Result<()> {

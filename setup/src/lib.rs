@@ -5,8 +5,8 @@
 //!
 //! Two things make it safe to be killed at any moment. `kdc.conf` alone says which database is the
 //! true one, and it is replaced atomically, only after the other database is proven equal. And the
-//! journal records the host as it was before anything is changed. A run that fails or was cut off is
-//! never continued: the host is put back, and the next run starts afresh.
+//! journal records the host as it was before anything is changed. After a failure the host is put
+//! back. So is one whose run was cut off before it reached the store; after that, the run is finished.
 //!
 //! Each module uses only those below it:
 //!

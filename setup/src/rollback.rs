@@ -2,34 +2,48 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
+use kreplica_dump::Timestamp;
 use kreplica_store::{Store, file_path};
+use zeroize::Zeroizing;
 
-use crate::files::{Bytes, Saved};
+use crate::files::{self, Bytes, Saved};
 use crate::host::{Draft, Host, STORE};
-use crate::journal::{Before, Joined, Journal, Run, Stage};
+use crate::journal::{Before, Goal, Journal, Run, Stage};
 use crate::plan::{Ending, Plan};
-use crate::transfer;
+use crate::{startup, transfer};
 
 /// The flags of `kreplica-kpropd.service`.
 pub(crate) const KPROPD_FLAGS: &str = "/etc/default/kreplica-kpropd";
 
-const PUT_BACK: &str = "this host has been put back as it was";
+pub(crate) const PUT_BACK: &str = "this host has been put back as it was";
 
-/// The plan that puts the host back, if an earlier `init` or `join` was cut off.
+/// The plan that deals with an earlier `init` or `join` that was cut off.
+///
+/// A host that had reached the store may have been in use ever since, so that run is finished.
 pub fn interrupted_run(host: &Host) -> Result<Option<Plan<'_>>> {
+    let mut plan = Plan::new("An earlier init or join was cut off.");
     match Journal::read(host)?.run {
-        None => Ok(None),
+        None => return Ok(None),
         Some(Run::Undo { .. }) => {
             bail!("an earlier `kreplica init --undo` was cut off; run it again first")
         }
+        Some(Run::SetUp { goal, stage, .. }) if has_arrived(host, stage)? => {
+            plan.step("finish it, by starting the services", move || {
+                startup::start(host, &startup::as_far_as_possible(host, goal.services))
+            });
+            plan.end_with(|| commit(host).map(Ending::with));
+        }
         Some(Run::SetUp { .. }) => {
-            let mut plan = Plan::new("An earlier init or join was cut off.");
             plan.step("put this host back as it was before that", || put_back(host));
             plan.end_with(|| Ok(Ending::with(vec![PUT_BACK.into()])));
-            Ok(Some(plan))
         }
     }
+    Ok(Some(plan))
+}
+
+pub(crate) fn has_arrived(host: &Host, stage: Stage) -> Result<bool> {
+    Ok(matches!(stage, Stage::Switched(_)) && host.is_on_store()?)
 }
 
 impl Before {
@@ -54,35 +68,39 @@ impl Before {
 }
 
 /// Has the plan record `before` first, and go back to it after a failure.
-pub(crate) fn guard<'a>(plan: &mut Plan<'a>, host: &'a Host, before: Before) {
+pub(crate) fn guard<'a>(plan: &mut Plan<'a>, host: &'a Host, before: Before, goal: Goal) {
     plan.begin_with(move || {
+        before.settings.iter().chain([&before.kdc_conf]).try_for_each(Saved::require_unchanged)?;
         // A second name from an earlier run must not be taken for this run's.
         before.secrets.iter().try_for_each(Saved::secure)?;
-        let run = Run::SetUp { before: Box::new(before), stage: Stage::Preparing };
+        let run = Run::SetUp { before: Box::new(before), goal, stage: Stage::Preparing };
         Journal::change(host, |journal| journal.run = Some(run))
     });
     plan.recover_with(|| put_back(host).map(|()| PUT_BACK.into()));
 }
 
-/// Ends a guarded run that has succeeded. It gives the secret files, for the caller to release.
-pub(crate) fn commit(host: &Host, joined: Option<Joined>) -> Result<Vec<Saved>> {
+/// Ends a guarded run whose host is on the store, and gives what the administrator should know.
+pub(crate) fn commit(host: &Host) -> Result<Vec<String>> {
     let mut secrets = Vec::new();
-    Journal::change(host, |journal| {
-        if let Some(Run::SetUp { mut before, .. }) = journal.run.take() {
-            secrets = std::mem::take(&mut before.secrets);
-            if before.library != STORE {
-                journal.original = Some(*before);
-                journal.joined = None;
-            }
+    Journal::change(host, |journal| secrets = journal.settle())?;
+    let mut advice = Vec::new();
+    for secret in secrets {
+        let backup = secret.backup();
+        let read = |path| files::read(path).map(|bytes| bytes.map(Zeroizing::new));
+        let old = if secret.path == host.stash { read(&backup)? } else { None };
+        if old.is_some() && old != read(&host.stash)? {
+            let kept = host.stash.with_added_extension(format!("old-{}", Timestamp::now().0));
+            std::fs::rename(&backup, &kept).with_context(|| backup.display().to_string())?;
+            advice.push(format!("the stash file that was here is now {}", kept.display()));
         }
-        journal.joined = joined.or(journal.joined.take());
-    })?;
-    Ok(secrets)
+        secret.release()?;
+    }
+    Ok(advice)
 }
 
 /// It may be cut off and repeated.
-fn put_back(host: &Host) -> Result<()> {
-    let Some(Run::SetUp { before, stage }) = Journal::read(host)?.run else { return Ok(()) };
+pub(crate) fn put_back(host: &Host) -> Result<()> {
+    let Some(Run::SetUp { before, stage, .. }) = Journal::read(host)?.run else { return Ok(()) };
     let has_moved = before.library != STORE && host.is_on_store()?;
     // A run without services leaves no record of them, and they must run again afterwards.
     let services = host.services.states()?.overlaid_with(&before.services);
@@ -96,7 +114,7 @@ fn put_back(host: &Host) -> Result<()> {
         }
         restore_kdc_conf(host, Some(&before), &draft)?;
     }
-    crate::files::remove_unfinished(&host.kdc_conf);
+    files::remove_unfinished(&host.kdc_conf);
     before.settings.iter().chain(&before.secrets).try_for_each(Saved::restore)?;
     for folder in before.secrets.iter().filter_map(|secret| secret.path.parent()) {
         if folder.parent() == Some(&host.tls()) {
@@ -148,10 +166,10 @@ pub(crate) fn draft_for_former(host: &Host, before: Option<&Before>) -> Result<D
 pub(crate) fn restore_kdc_conf(host: &Host, before: Option<&Before>, draft: &Draft) -> Result<()> {
     match before {
         Some(before) if is_unedited(host, before)? => before.kdc_conf.restore(),
-        _ => crate::files::replace(&host.kdc_conf, &draft.text),
+        _ => files::replace(&host.kdc_conf, &draft.text),
     }
 }
 
 fn is_unedited(host: &Host, before: &Before) -> Result<bool> {
-    Ok(crate::files::read(&host.kdc_conf)?.as_ref() == Some(&before.new_kdc_conf.0))
+    Ok(files::read(&host.kdc_conf)?.as_ref() == Some(&before.new_kdc_conf.0))
 }

@@ -60,6 +60,12 @@ impl States {
         other.0.iter().fold(self, |states, (&service, &state)| states.with(service, state))
     }
 
+    /// These states, with each service running that runs in `other`.
+    pub fn running_too(self, other: &Self) -> Self {
+        let running = other.0.iter().filter(|(_, state)| state.is_running);
+        running.fold(self, |states, (&service, _)| states.running(service))
+    }
+
     pub fn stopped(mut self) -> Self {
         self.0.values_mut().for_each(|state| state.is_running = false);
         self

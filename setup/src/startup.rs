@@ -11,8 +11,8 @@ use kreplica_krb5::{Context, KdcConfig};
 
 use crate::host::Host;
 use crate::plan::Plan;
-use crate::services::{Service, States};
-use crate::{interruption, users};
+use crate::services::{Service, State, States};
+use crate::{interruption, realm, users};
 
 const PATIENCE: Duration = Duration::from_secs(15);
 
@@ -26,6 +26,13 @@ pub(crate) fn add_step<'a>(plan: &mut Plan<'a>, host: &'a Host, now: &States, wa
         words += "; wait until the KDC answers";
     }
     plan.step(words, move || start(host, &wanted));
+}
+
+/// The KDC is started only if it will be able to open the keys.
+pub(crate) fn as_far_as_possible(host: &Host, wanted: States) -> States {
+    let kdc = wanted.of(Service::Kdc);
+    let is_running = kdc.is_running && realm::require_stash(host).is_ok();
+    wanted.with(Service::Kdc, State { is_running, ..kdc })
 }
 
 pub(crate) fn start(host: &Host, wanted: &States) -> Result<()> {

@@ -46,8 +46,8 @@ impl StockRole {
         match signs.role() {
             Some(role) => Ok(role),
             None => bail!(
-                "this host shows signs of both a primary and a replica: it has a kpropd.acl, and \
-                 admin_server does not settle it; add `--as primary` or `--as replica`"
+                "kpropd.acl, admin_server and the services do not agree on whether this host is the \
+                 primary or a replica; add `--as primary` or `--as replica`"
             ),
         }
     }
@@ -55,8 +55,13 @@ impl StockRole {
 
 impl Signs {
     fn role(self) -> Option<StockRole> {
-        if !self.has_kpropd_acl {
-            return Some(StockRole::Primary);
+        // The ACL may be elsewhere, so its absence counts only where nothing speaks for a replica.
+        let is_elsewhere = self.is_admin_server == Some(false) && !self.runs_kadmind;
+        let may_be_fed = self.runs_kpropd && self.is_admin_server != Some(true);
+        match (self.has_kpropd_acl, is_elsewhere, may_be_fed) {
+            (false, false, false) => return Some(StockRole::Primary),
+            (false, true, false) | (false, false, true) => return None,
+            (false, true, true) | (true, ..) => {}
         }
         match (self.is_admin_server, self.runs_kadmind, self.runs_kpropd) {
             (Some(true), _, false) | (None, true, false) => Some(StockRole::Primary),
@@ -77,7 +82,8 @@ pub(crate) fn kpropd_flags(host: &Host) -> Option<String> {
     })
 }
 
-fn is_admin_server(config: &KdcConfig<'_>) -> Result<Option<bool>> {
+/// `None` if that cannot be told.
+pub(crate) fn is_admin_server(config: &KdcConfig<'_>) -> Result<Option<bool>> {
     let Some(server) = config.realm_text("admin_server")? else { return Ok(None) };
     let (name, port) = split_port(&server);
     let Ok(mut addresses) = (name, 0).to_socket_addrs() else { return Ok(None) };
@@ -98,17 +104,18 @@ mod tests {
 
     #[test]
     fn the_role_is_guessed_only_where_the_signs_agree() {
-        for (is_admin_server, runs_kadmind, runs_kpropd, expected) in [
-            (Some(true), true, false, Some(Primary)),
-            (Some(false), false, true, Some(Replica)),
-            (Some(false), false, false, Some(Replica)),
-            (Some(true), false, true, None),
-            (Some(false), true, false, None),
-            (None, false, false, None),
+        for (is_admin_server, runs_kadmind, runs_kpropd, with_acl, without_acl) in [
+            (Some(true), true, false, Some(Primary), Some(Primary)),
+            (Some(false), false, true, Some(Replica), Some(Replica)),
+            (Some(false), false, false, Some(Replica), None),
+            (Some(true), false, true, None, Some(Primary)),
+            (Some(false), true, false, None, Some(Primary)),
+            (None, false, true, Some(Replica), None),
+            (None, false, false, None, Some(Primary)),
         ] {
             let signs = Signs { has_kpropd_acl: true, is_admin_server, runs_kadmind, runs_kpropd };
-            assert_eq!(signs.role(), expected);
-            assert_eq!(Signs { has_kpropd_acl: false, ..signs }.role(), Some(Primary));
+            assert_eq!(signs.role(), with_acl);
+            assert_eq!(Signs { has_kpropd_acl: false, ..signs }.role(), without_acl);
         }
     }
 }

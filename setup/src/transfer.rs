@@ -16,7 +16,7 @@ use kreplica_migrate::diff::{self, Local};
 use kreplica_store::{Author, Extent, Guard, LoadOptions, Order, Overwrite, Store, file_path};
 
 use crate::host::{Draft, Host, STORE};
-use crate::journal::{Journal, Stage};
+use crate::journal::{Journal, Run, Stage};
 use crate::{files, interruption, programs};
 
 /// The endings of the files of db2 and klmdb that hold records, and of those that go with them.
@@ -112,13 +112,23 @@ pub(crate) fn new_store(host: &Host) -> Result<Store> {
 }
 
 pub(crate) fn switch_to_store(host: &Host, draft: &Draft, store: &Store) -> Result<()> {
-    let old_files = mit_files(host, &MIT_DATA);
-    if let Some(owner) = old_files.last().and_then(|file| file.metadata().ok()) {
-        files::give(&store_files(host), &owner)?;
-    }
+    give_to_kdc(host, &store_files(host))?;
     interruption::check()?;
+    if let Some(Run::SetUp { before, .. }) = Journal::read(host)?.run {
+        before.kdc_conf.require_unchanged()?;
+    }
     Journal::reach(host, Stage::Switched(store.state()?.history.head.serial.0))?;
     files::replace(&host.kdc_conf, &draft.text)
+}
+
+/// The KDC runs as the owner of its database, or of the folder if it has none yet.
+pub(crate) fn give_to_kdc(host: &Host, paths: &[PathBuf]) -> Result<()> {
+    let old = mit_files(host, &[".ok", ".mdb"]).pop();
+    let owned = old.as_deref().or(host.database.parent());
+    let owner = owned.and_then(|path| path.metadata().ok());
+    // Only root can give files away.
+    let is_root = rustix::process::geteuid().is_root();
+    owner.filter(|_| is_root).map_or(Ok(()), |owner| files::give(paths, &owner))
 }
 
 /// Copies the store into the module that `draft` names. `kdc.conf` is left to the caller.
@@ -129,7 +139,11 @@ pub(crate) fn copy_back(host: &Host, store: &Store, draft: &Draft) -> Result<()>
     snapshot.write_dump(&dump.0, Format::V7, &Patterns::default(), Order::Ascending)?;
     let mut load = host.kdb5_util(Some(draft))?;
     load.arg("load").stdin(dump.reopen()?).arg("/dev/stdin").stdout(host.lock.share()?);
-    programs::run(&mut load).context("cannot load the store's data")?;
+    programs::run(&mut load).context("cannot load the store's data").inspect_err(|_| {
+        // db2's temporary database holds keys. One that stays is replaced by the next load.
+        let temporary = files::family(&host.database, |ending| ending.starts_with(b"~"));
+        temporary.iter().for_each(|file| drop(files::remove(file)));
+    })?;
     dump.require_equal(&Dump::by_mit(host, Some(draft))?, Local::Included)
         .context("the database differs from the store")?;
     if let Ok(owner) = file_path(&host.database, "").metadata() {
@@ -170,6 +184,13 @@ impl Dump {
         let dump = Self::empty(host)?;
         programs::run(host.kdb5_util(draft)?.arg("dump").stdout(dump.0.try_clone()?))
             .context("cannot dump the database")?;
+        // kdb5_util does not notice that its output is cut short.
+        let room = rustix::fs::fstatvfs(&dump.0)?;
+        ensure!(
+            room.f_bavail > 0,
+            "the disk of {} is full; it needs room for the store and for two dumps",
+            host.database.display()
+        );
         Ok(dump)
     }
 

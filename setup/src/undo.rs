@@ -2,13 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use kreplica_kpropd::certs::{CA_CERTIFICATE, HOST_CERTIFICATE, HOST_KEY};
 use kreplica_kpropd::status::Status;
 use kreplica_store::Role;
 
+use crate::admission::{self, Admission};
 use crate::files::{self, Saved};
-use crate::host::Host;
+use crate::host::{Host, STORE};
 use crate::journal::{Before, Journal, Run};
 use crate::plan::{Ending, Plan};
 use crate::services::{Service, State, States};
@@ -16,24 +17,33 @@ use crate::{rollback, startup, transfer, users};
 
 /// The plan of `kreplica init --undo`. It also works on a host that was moved by hand.
 pub fn undo(host: &Host) -> Result<Plan<'_>> {
-    let journal = Journal::read(host)?;
+    let mut journal = Journal::read(host)?;
     let now = host.services.states()?;
     let is_on_store = host.is_on_store()?;
+    let mut meant = now.clone();
+    if let Some(Run::SetUp { goal, stage, .. }) = &journal.run {
+        if !rollback::has_arrived(host, *stage)? {
+            let plan = rollback::interrupted_run(host)?.context("the journal has changed")?;
+            return Ok(with_admissions_discarded(plan, host));
+        }
+        // It was cut off while it started the services.
+        meant = meant.running_too(&goal.services);
+        journal.settle();
+    }
     let original = journal.original;
     let (services_before, services_after, kept_in) = match journal.run {
-        Some(Run::SetUp { .. }) => {
-            return rollback::interrupted_run(host)?.context("the journal has changed");
-        }
         Some(Run::Undo { services_before, services_after, kept_in }) => (
             now.clone().overlaid_with(&services_before),
             now.clone().overlaid_with(&services_after),
             kept_in,
         ),
-        None if !is_on_store && original.is_none() => {
-            return Ok(Plan::new(format!("This host is on {} already.", host.library()?)));
+        _ if !is_on_store && original.is_none() => {
+            let plan = Plan::new(format!("This host is on {} already.", host.library()?));
+            return Ok(with_admissions_discarded(plan, host));
         }
-        None => {
-            let after = services_after(host, &now, original.as_ref())?;
+        _ => {
+            host.require_one_database(true)?;
+            let after = services_after(host, &meant, original.as_ref())?;
             (now.clone(), after, transfer::folder_for_old_store(host))
         }
     };
@@ -52,23 +62,14 @@ pub fn undo(host: &Host) -> Result<Plan<'_>> {
         services_after: services_after.clone(),
         kept_in: kept_in.clone(),
     };
-    plan.begin_with(move || Journal::change(host, |journal| journal.run = Some(run)));
+    plan.begin_with(move || {
+        rollback::commit(host)?;
+        Journal::change(host, |journal| journal.run = Some(run))
+    });
     plan.recover_with(move || recover(host, &services_before));
     plan.stop_services(host, &now);
-    if let Some(draft) = draft {
-        let original = original.clone();
-        let words = format!(
-            "copy the store into {library}, prove that the two are equal, and put {} back",
-            host.kdc_conf.display()
-        );
-        plan.step(words, move || {
-            if let Some(store) =
-                host.store()?.filter(|it| !it.state().is_ok_and(|it| !it.has_data()))
-            {
-                transfer::copy_back(host, &store, &draft)?;
-            }
-            rollback::restore_kdc_conf(host, original.as_ref(), &draft)
-        });
+    if is_on_store {
+        add_switch(&mut plan, host, &library, original.clone())?;
     }
     advice.push(format!(
         "the store and its history are in {}, which holds keys; remove it when you no longer need it",
@@ -86,7 +87,47 @@ pub fn undo(host: &Host) -> Result<Plan<'_>> {
         Journal::change(host, |journal| *journal = Journal::default())?;
         Ok(Ending::with(advice))
     });
-    Ok(plan)
+    Ok(with_admissions_discarded(plan, host))
+}
+
+fn add_switch<'a>(
+    plan: &mut Plan<'a>,
+    host: &'a Host,
+    library: &str,
+    original: Option<Before>,
+) -> Result<()> {
+    let store = host.store()?;
+    ensure!(
+        store.is_some() || !host.has_database_of(library)?,
+        "the store's file {} is missing, and the {library} database lacks every change since this \
+         host moved. Bring the store back, or to go on with the old data, take `db_library = \
+         {STORE}` out of {}",
+        kreplica_store::file_path(&host.database, "").display(),
+        host.kdc_conf.display()
+    );
+    let has_data = store.map(|store| store.state()).transpose()?.is_some_and(|it| it.has_data());
+    let copying = match has_data {
+        true => format!("copy the store into {library}, prove that the two are equal,"),
+        false => "copy nothing, because the store has no data,".into(),
+    };
+    plan.step(format!("{copying} and put {} back", host.kdc_conf.display()), move || {
+        // Each draft is made anew, so that no edit of kdc.conf is lost.
+        let draft = || rollback::draft_for_former(host, original.as_ref());
+        if let Some(store) = host.store()?.filter(|_| has_data) {
+            transfer::copy_back(host, &store, &draft()?)?;
+        }
+        rollback::restore_kdc_conf(host, original.as_ref(), &draft()?)
+    });
+    Ok(())
+}
+
+/// What a token brought can include the stash file.
+fn with_admissions_discarded<'a>(mut plan: Plan<'a>, host: &'a Host) -> Plan<'a> {
+    let folder = admission::all_folders(host);
+    if folder.exists() {
+        plan.step(format!("remove {}", folder.display()), || Admission::discard_all(host));
+    }
+    plan
 }
 
 /// The role may have changed since `init`, so the store's role decides who may write.

@@ -197,3 +197,61 @@ fn a_stock_realm_with_iprop_moves_in_either_order_and_no_replica_is_stranded() {
         change_arrives("replica-back-again");
     });
 }
+
+#[test]
+fn a_run_that_was_killed_at_its_end_keeps_its_ca_and_its_replicas() {
+    let lab = lab();
+    let kdc1 = Machine::primary(&lab);
+    let kdc2 = Machine::fresh(&lab, "kdc2", &kdc1);
+    rewrite(kdc2.path("kdc.conf"), "key_stash_file = ", "key_stash_file = FILE:");
+    fs::write(kdc1.path("units/kill-after"), "5").unwrap();
+    assert_eq!(kdc1.init().run().code, None);
+    fs::remove_file(kdc1.path("units/kill-after")).unwrap();
+    wait_for("the daemon", || kdc1.status()["daemon_running"] == true);
+    kdc2.join_with(&kdc1.invite("--with-stash kdc2.example.com")).ok();
+    let ca = kdc1.text("tls/ca.pem");
+
+    assert_has(&kdc1.init().ok().out, "finish it");
+    assert_eq!(kdc1.units(), ["kreplica", KDC, KADMIND]);
+    assert_eq!(kdc1.text("tls/ca.pem"), ca);
+    kdc1.kadmin("addprinc -pw pw later");
+    kdc2.catch_up_with(&kdc1);
+    assert_eq!(kdc2.kinit("later", "pw"), Login::Ok);
+}
+
+#[test]
+fn old_data_never_takes_the_place_of_the_stores_unasked() {
+    let lab = lab();
+    let kdc1 = Machine::primary(&lab);
+    let stock = kdc1.text("kdc.conf");
+    kdc1.init().ok();
+    let moved = kdc1.text("kdc.conf");
+    kdc1.kadmin("addprinc -pw pw later");
+
+    fs::write(kdc1.path("kdc.conf"), &stock).unwrap();
+    kdc1.init().refused("may have the newer data");
+    kdc1.setup("init --undo --yes").refused("may have the newer data");
+    fs::write(kdc1.path("kdc.conf"), &moved).unwrap();
+
+    kdc1.systemctl("stop", "kreplica");
+    fs::rename(kdc1.path("principal.kreplica"), lab.path("away")).unwrap();
+    kdc1.setup("init --undo --yes").refused("is missing");
+    fs::rename(lab.path("away"), kdc1.path("principal.kreplica")).unwrap();
+    kdc1.undo();
+    assert_eq!(kdc1.kinit("later", "pw"), Login::Ok);
+}
+
+#[test]
+fn a_second_realm_does_not_take_the_first_ones_daemon() {
+    let lab = lab();
+    let kdc1 = Machine::initialised(&lab);
+    let folder = kdc1.folder.display();
+    let second = format!(
+        "[realms]\n B.COM = {{\n database_name = {folder}/b\n key_stash_file = {folder}/b.stash\n }}\n"
+    );
+    fs::write(kdc1.path("kdc.conf"), kdc1.text("kdc.conf") + &second).unwrap();
+    kdc1.mit("kdb5_util -r B.COM create -s -P master").ok();
+    let before = kdc1.state();
+    kdc1.setup("init --yes --as primary -r B.COM").refused("give another file with --config");
+    kdc1.assert_state(&before);
+}

@@ -69,10 +69,13 @@ fn init_that_is_killed_at_any_step_can_be_undone() {
     let before = kdc1.state();
     at_every_step(kills(), 18, |fault, step| {
         let was_killed = kdc1.run_into(fault, step, &kdc1.init_words());
+        let was_on_store = kdc1.is_on_store();
         let name = format!("made-{}", fastrand::u64(..));
         kdc1.kadmin(&format!("addprinc -pw pw {name}"));
         kdc1.undo();
-        if !was_killed {
+        // A host that had reached the store keeps that, and its CA.
+        assert_eq!(kdc1.path("tls/ca.key").exists(), was_on_store, "{fault:?} at step {step}");
+        if was_on_store {
             kdc1.remove_old_stores();
             fs::remove_dir_all(kdc1.path("tls")).unwrap();
         }
@@ -134,8 +137,15 @@ fn join_that_is_killed_at_any_step_can_be_undone_or_run_again_with_the_same_toke
         let token = kdc1.invite("--with-stash kdc2.example.com");
         let was_killed = kdc2.run_into(fault, step, &format!("join --yes {token}"));
         if was_killed && step % 2 == 0 {
+            let was_on_store = kdc2.is_on_store();
             kdc2.undo();
-            kdc2.assert_state(&before);
+            assert!(!kdc2.is_on_store() && !kdc2.path("tls/.joining").exists());
+            if was_on_store {
+                assert_eq!(kdc2.kinit("alice", "pw"), Login::Ok);
+            } else {
+                kdc2.assert_state(&before);
+            }
+            return true;
         }
         kdc2.join_with(&token).ok();
         assert_eq!(kdc2.units(), ["kreplica", KDC], "{fault:?} at step {step}");
