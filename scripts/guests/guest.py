@@ -10,10 +10,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-# It must suit a busy machine with no KVM.
-PATIENCE_SECONDS = 600
-# The last three keep an emulated boot quick, and safe from a check that a busy machine fails.
-KERNEL_OPTIONS = "root=/dev/vda rw console=ttyS0 quiet mitigations=off cryptomgr.notests no_timer_check"
+# These must suit a busy machine with no KVM.
+ANSWER_SECONDS = 1800
+CONDITION_SECONDS = 300
+KERNEL_OPTIONS = (
+    "root=/dev/vda rw console=ttyS0 quiet mitigations=off cryptomgr.notests no_timer_check "
+    "systemd.default_timeout_start_sec=600"
+)
 
 
 class Failure(Exception):
@@ -61,7 +64,7 @@ class Guest:
         self.address = f"192.0.2.{number}"
         self._console = machine.folder / f"{self.name}.console"
         ours, theirs = socket.socketpair()
-        ours.settimeout(PATIENCE_SECONDS)
+        ours.settimeout(ANSWER_SECONDS)
         self._agent = ours.makefile("rw")
         options = [
             ("-m", "768"),
@@ -102,7 +105,7 @@ class Guest:
 
     def wait_for(self, script: str) -> None:
         """Runs a script until it succeeds."""
-        deadline = time.monotonic() + PATIENCE_SECONDS / 4
+        deadline = time.monotonic() + CONDITION_SECONDS
         while time.monotonic() < deadline:
             if self.attempt(script)[0] == 0:
                 return
