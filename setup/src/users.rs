@@ -1,8 +1,10 @@
 //! Finds the processes that have a database open. They go on using it whatever `kdc.conf` says.
 
 use std::fs;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+
+use crate::files;
 
 pub(crate) struct User {
     pub program: String,
@@ -11,17 +13,21 @@ pub(crate) struct User {
 
 /// The other processes that have a file open whose name is `path`, or `path` and an extension.
 pub(crate) fn of(path: &Path) -> Vec<User> {
-    let folder = path.parent().and_then(|folder| folder.canonicalize().ok()).unwrap_or_default();
-    let path = folder.join(path.file_name().unwrap_or_default());
-    let is_of_database = |file: &Path| {
-        let ending = file.as_os_str().as_bytes().strip_prefix(path.as_os_str().as_bytes());
-        let endings: [&[u8]; 5] = [b"", b".ok", b".kadm5.lock", b".mdb", b".kreplica"];
-        ending.is_some_and(|ending| endings.contains(&ending))
+    // A process in a container may have another file at the same path.
+    let id = |file: &Path| file.metadata().ok().map(|facts| (facts.dev(), facts.ino()));
+    let endings: [&[u8]; 5] = [b"", b".ok", b".kadm5.lock", b".mdb", b".kreplica"];
+    let files = files::family(path, |ending| endings.contains(&ending));
+    let ids: Vec<_> = files.iter().filter_map(|file| id(file)).collect();
+    let names: Vec<_> = files.iter().map(|file| file.file_name()).collect();
+    // The name comes first, because looking at a file on a dead network mount would block.
+    let is_of_database = |descriptor: &Path| {
+        descriptor.read_link().is_ok_and(|file| names.contains(&file.file_name()))
+            && id(descriptor).is_some_and(|id| ids.contains(&id))
     };
     let user = |entry: fs::DirEntry| {
         let process = entry.file_name().to_str()?.parse().ok()?;
         let descriptors = entry.path().join("fd").read_dir().ok()?.flatten();
-        descriptors.filter_map(|it| it.path().read_link().ok()).find(|it| is_of_database(it))?;
+        descriptors.map(|it| it.path()).find(|it| is_of_database(it))?;
         let program = fs::read_to_string(entry.path().join("comm")).ok()?.trim().into();
         Some(User { program, process })
     };
