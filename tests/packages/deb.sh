@@ -42,10 +42,18 @@ refuses_removal "$profile:8"
 fails dpkg --purge kreplica
 succeeds kadmin.local getprinc alice
 
-echo "the setting is found wherever MIT would find it"
+echo "nor while a KDC still has the module"
 cp "$profile" /tmp/kdc.conf
+start_kdc
+sed -i /db_library/d "$profile"
+fails dpkg --remove kreplica
+says "krb5kdc, process $kdc"
+stop_kdc
+cp /tmp/kdc.conf "$profile"
+
+echo "the setting is found wherever MIT would find it"
 mkdir '/etc/krb5kdc/more settings'
-printf '[dbmodules]\r\nEXAMPLE.COM = {\r\n\tdb_library="kreplica" \r\n}\r\n' >/etc/krb5kdc/module
+printf '[dbmodules]\r\nEXAMPLE.COM = {\r\n\tdb_library="kreplica" # since May\r\n}\r\n' >/etc/krb5kdc/module
 sed -i '/dbmodules/,$d' "$profile"
 echo 'includedir /etc/krb5kdc/more settings' >>"$profile"
 echo 'include /etc/krb5kdc/module' >'/etc/krb5kdc/more settings/site.conf'
