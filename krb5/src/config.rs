@@ -98,6 +98,11 @@ impl<'c> KdcConfig<'c> {
         Ok(path(plain.unwrap_or(&name).into()))
     }
 
+    /// The name of the realm's database module, however `db_library` spells it.
+    pub fn library(&self) -> Result<String> {
+        Ok(self.module_text("db_library")?.map_or("db2".into(), |it| library_name(&it).into()))
+    }
+
     /// A setting of the realm's section of `[dbmodules]`.
     pub fn module_text(&self, name: &str) -> Result<Option<String>> {
         Ok(self.first(&["dbmodules", &self.module, name])?.map(text))
@@ -154,6 +159,12 @@ impl<'c> KdcConfig<'c> {
     fn first(&self, path: &[&str]) -> Result<Option<Vec<u8>>> {
         Ok(self.context.settings(path)?.into_iter().next())
     }
+}
+
+/// MIT looks for a module's file with and without its ending, in its folders of modules.
+pub fn library_name(value: &str) -> &str {
+    let file = value.strip_prefix("./").unwrap_or(value);
+    file.strip_suffix(".so").unwrap_or(file)
 }
 
 /// The port at the start of a text, as C's `atoi` finds it.

@@ -23,7 +23,7 @@ mod stash;
 mod sys;
 
 pub use causes::Cause;
-pub use config::{KdcConfig, Layout, Setting, leading_port};
+pub use config::{KdcConfig, Layout, Setting, leading_port, library_name};
 pub use context::{Context, Principal};
 pub use error::{Error, Result};
 pub use exchange::{Authenticated, Exchange};

@@ -234,5 +234,5 @@ impl Draft {
 }
 
 fn library(config: &KdcConfig<'_>) -> Result<String> {
-    Ok(config.module_text("db_library")?.unwrap_or_else(|| "db2".into()))
+    Ok(config.library()?)
 }

@@ -3,6 +3,8 @@
 //! It follows the rules of MIT's parser, but the caller must still have MIT's library read the
 //! result: a file that this one includes, or `krb5.conf`, can override it.
 
+use kreplica_krb5::library_name;
+
 /// Starts a line that was turned off, and that [`Profile::restore`] turns on again.
 const TURNED_OFF: &[u8] = b"# before kreplica: ";
 
@@ -63,8 +65,9 @@ impl Profile {
     /// Takes `db_library = LIBRARY` out of a module's subsection, and turns on what was turned off
     /// there and in the realm's subsection.
     pub fn restore(&mut self, realm: &str, module: &str, library: &str) {
-        let is_ours =
-            |name: &[u8], value: &[u8]| name == b"db_library" && value == library.as_bytes();
+        let is_ours = |name: &[u8], value: &[u8]| {
+            name == b"db_library" && library_name(&String::from_utf8_lossy(value)) == library
+        };
         for index in self.settings(&["dbmodules", module], is_ours).into_iter().rev() {
             self.lines.remove(index);
         }

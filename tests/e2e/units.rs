@@ -157,3 +157,16 @@ fn a_kdc_that_is_stopped_or_disabled_or_on_db2_is_left_alone_and_a_members_kadmi
     systemd.fail("krb5-admin-server");
     assert!(starts_kdc() && systemd.runs("krb5-admin-server"));
 }
+
+#[test]
+fn doctor_names_the_failed_daemon_of_a_replica_that_has_no_store_yet() {
+    let lab = lab();
+    let replica = lab.host("replica");
+    replica.join(&replica, "kreplica", "", "");
+    let systemd = Systemd::on(&replica);
+    systemd.shell("systemctl enable kreplica").ok();
+    systemd.fail("kreplica");
+    let said = systemd.shell("kreplica doctor").exits(1).out;
+    assert_has(&said, "FAULT    kreplica.service has failed");
+    assert!(!said.contains("kpropd.acl") && !said.contains("kreplica-kpropd"), "{said}");
+}

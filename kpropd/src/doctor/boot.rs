@@ -12,10 +12,12 @@ use crate::units::{Activity, Service, Unit};
 /// The services that are installed.
 type Units = BTreeMap<Service, Unit>;
 
+const OURS: [Service; 2] = [Service::Daemon, Service::Kpropd];
+
 impl Doctor<'_> {
     pub(super) fn services(&self) -> Vec<Verdict> {
         let units = match installed() {
-            Ok(units) if units.contains_key(&Service::Daemon) => units,
+            Ok(units) if OURS.iter().any(|ours| units.contains_key(ours)) => units,
             Ok(_) => {
                 return vec![Verdict::Skipped("services: systemd has no kreplica.service".into())];
             }
@@ -35,11 +37,16 @@ impl Doctor<'_> {
     }
 
     fn own_daemon(&self, units: &Units) -> Option<Verdict> {
-        let serve = *units.get(&Service::Daemon)?;
+        let serve = units.get(&Service::Daemon).copied();
         let kpropd = units.get(&Service::Kpropd).copied();
         let (wanted, other) = match (self.part, kpropd) {
-            (Part::MitReplica, Some(kpropd)) => (kpropd, Some(serve)),
+            (Part::MitReplica, Some(_)) => (kpropd, serve),
             _ => (serve, kpropd),
+        };
+        let Some(wanted) = wanted else {
+            let fix = "run `systemctl unmask kreplica && systemctl enable --now kreplica`";
+            let fault = Verdict::fault("kreplica.service is masked", fix);
+            return Some(fault).filter(|_| self.has_been_served());
         };
         let name = wanted.name;
         let enable = format!("systemctl enable --now {name}");
@@ -61,6 +68,9 @@ impl Doctor<'_> {
             let fix = format!("run `systemctl disable --now {} && {enable}`{caveat}", other.name);
             return Some(Verdict::fault(what, fix));
         }
+        if wanted.is_enabled && wanted.activity == Activity::Failed {
+            return Some(failed(wanted));
+        }
         if wanted.is_enabled || !self.has_been_served() {
             return None;
         }
@@ -79,7 +89,7 @@ impl Doctor<'_> {
     /// MIT's kpropd can feed a store that none of our daemons serves.
     fn mit_kpropd(&self, units: &Units) -> Option<Verdict> {
         let unit = *units.get(&Service::MitKpropd)?;
-        let ours = [Service::Daemon, Service::Kpropd].map(|service| units.get(&service));
+        let ours = OURS.map(|service| units.get(&service));
         let has_daemon = self.has_been_served() || ours.iter().flatten().any(|it| it.is_enabled);
         unwanted(unit, "kreplica's daemon does this host's replication").filter(|_| has_daemon)
     }
@@ -96,13 +106,7 @@ impl Doctor<'_> {
     fn kdc(&self, unit: Unit) -> Option<Verdict> {
         let has_data = self.snapshot.as_ref().is_some_and(|it| it.state().has_data());
         if unit.is_enabled && unit.activity == Activity::Failed && has_data {
-            let name = unit.name;
-            return Some(Verdict::fault(
-                format!("{name}.service has failed"),
-                format!(
-                    "run `systemctl restart {name}`, and if that fails, `journalctl -u {name}`"
-                ),
-            ));
+            return Some(failed(unit));
         }
         not_enabled(unit)
     }
@@ -123,6 +127,14 @@ fn installed() -> Result<Units> {
         units.extend(service.unit()?.map(|unit| (service, unit)));
     }
     Ok(units)
+}
+
+fn failed(unit: Unit) -> Verdict {
+    let name = unit.name;
+    Verdict::fault(
+        format!("{name}.service has failed"),
+        format!("run `systemctl restart {name}`, and if that fails, `journalctl -u {name}`"),
+    )
 }
 
 fn unwanted(unit: Unit, why: &str) -> Option<Verdict> {

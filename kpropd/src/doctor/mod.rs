@@ -1,4 +1,5 @@
-//! Looks for the faults in a host's set-up that most often stop replication. It changes nothing.
+//! Looks for the faults in a host's set-up that most often stop replication. It changes no
+//! data and no setting.
 //!
 //! Where it can, a check does what kprop or kpropd would do, with the same code, so that its
 //! verdict is theirs.

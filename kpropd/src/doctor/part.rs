@@ -9,6 +9,7 @@ use kreplica_store::{Role, Snapshot};
 use super::Examination;
 use crate::host;
 use crate::mit::settings::uses_module;
+use crate::units::Service;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Part {
@@ -38,6 +39,13 @@ impl Part {
             Some((Role::Primary, _)) => Self::Primary,
             Some((Role::Replica { .. }, Some(_))) => Self::MitReplica,
             Some((Role::Replica { .. }, None) | (Role::Demoted, _)) => Self::NativeReplica,
+            // With no store yet, only the units show which daemon is meant to fill it.
+            None if is_enabled(Service::Daemon)
+                && !is_enabled(Service::Kpropd)
+                && uses_module(config)? =>
+            {
+                Self::NativeReplica
+            }
             // Of the daemons, only kpropd leaves a store standalone.
             Some((Role::Standalone, _)) | None => {
                 let awaits_data = state.is_none() && uses_module(config)?;
@@ -59,6 +67,10 @@ impl Part {
     pub fn is_primary(self) -> bool {
         matches!(self, Self::Primary | Self::UnservedPrimary | Self::Member)
     }
+}
+
+fn is_enabled(service: Service) -> bool {
+    service.unit().ok().flatten().is_some_and(|unit| unit.is_enabled)
 }
 
 pub(super) fn is_this_host(name: &str) -> bool {

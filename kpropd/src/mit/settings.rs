@@ -44,7 +44,7 @@ pub fn admin_server(config: &KdcConfig<'_>, chosen: Option<&str>) -> Result<Opti
 
 /// Whether the realm's database is a kreplica store.
 pub(crate) fn uses_module(config: &KdcConfig<'_>) -> Result<bool> {
-    Ok(config.module_text("db_library")?.is_some_and(|library| library == "kreplica"))
+    Ok(config.library()? == "kreplica")
 }
 
 /// Whether `iprop_enable` is set, to a value that MIT takes for true.

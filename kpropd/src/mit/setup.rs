@@ -28,7 +28,7 @@ fn is_about(config: &KdcConfig<'_>, database_name: &Path) -> bool {
 
 /// The database that MIT's programs use in the store's place, if it exists.
 fn other_database(config: &KdcConfig<'_>, database_name: &Path) -> Option<OtherDatabase> {
-    let library = config.module_text("db_library").ok()?.unwrap_or_else(|| "db2".into());
+    let library = config.library().ok()?;
     let exists = match library.as_str() {
         "kreplica" => false,
         "klmdb" => database_name.with_added_extension("mdb").is_file(),

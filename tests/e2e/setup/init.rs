@@ -45,6 +45,7 @@ fn undo_keeps_later_edits_of_kdc_conf_and_works_on_a_host_that_was_moved_by_hand
     assert_eq!(kdc1.text("kdc.conf"), expected);
 
     let by_hand = Machine::install(realm_on(&lab, "by-hand", "kreplica"), None);
+    rewrite(by_hand.path("kdc.conf"), "= kreplica", "= kreplica.so");
     by_hand.turn_on(&[KDC]);
     by_hand.undo();
     assert!(!by_hand.is_on_store());
