@@ -27,7 +27,8 @@ fn open_rw(path: &Path) -> File {
 /// Takes the lock by which LMDB knows that a lock file is being filled in, or is in use.
 fn lock_first_byte(file: &File, kind: i32) {
     let lock = libc::flock { l_type: kind as i16, l_whence: 0, l_start: 0, l_len: 1, l_pid: 0 };
-    fcntl(file, FcntlArg::F_OFD_SETLK(&lock)).unwrap();
+    // A child that another test has just forked holds this test's earlier lock until it runs its program.
+    fcntl(file, FcntlArg::F_OFD_SETLKW(&lock)).unwrap();
 }
 
 /// One of the store's two LMDB files, with a way to commit to it and to see what it holds.
