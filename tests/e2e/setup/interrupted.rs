@@ -49,17 +49,18 @@ fn kills() -> impl Iterator<Item = Fault> {
     RENAMES.map(Fault::KilledAtRename).into_iter().chain([Fault::KilledAtService])
 }
 
-/// Tries each fault at step 1, 2 and so on, until the command ends before that step.
+/// Tries each fault at one step after another, until the command ends before that step. Only every
+/// third step is taken, unless `scripts/interruptions` asks for all.
 #[track_caller]
 fn at_every_step(
     faults: impl IntoIterator<Item = Fault>,
     least: usize,
     mut attempt: impl FnMut(Fault, u32) -> bool,
 ) {
-    let steps =
-        faults.into_iter().map(|fault| (1..).take_while(|&step| attempt(fault, step)).count());
-    let steps: usize = steps.sum();
-    assert!(steps >= least, "only {steps} steps were found");
+    let stride = if std::env::var_os("KREPLICA_EVERY_STEP").is_some() { 1 } else { 3 };
+    let count = |fault| (1..).step_by(stride).take_while(|&step| attempt(fault, step)).count();
+    let steps: usize = faults.into_iter().map(count).sum();
+    assert!(steps * stride >= least, "only {steps} steps were found");
 }
 
 #[test]
