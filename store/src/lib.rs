@@ -8,18 +8,19 @@
 //! none calls a method that a layer above it adds. From the bottom up:
 //!
 //! 1. `date`, `error`, `paths`, `records`, `side_file`, `placeholder` and `lmdb`: files, whatever they hold.
-//! 2. `row`, `tables`, `role`, `membership`, `state`, `sums`, `kept`, `log`, `history`, `counters` and `files`:
+//! 2. `row`, `tables`, `bound`, `role`, `membership`, `state`, `sums`, `kept`, `log`, `history`, `counters` and `files`:
 //!    what a store's files hold.
 //! 3. `daemon_link` and `member_write`, which get a cluster's confirmation of a write; `store`, and
 //!    then `snapshot`, `transaction`, `timeline` and `watch`: an open store.
-//! 4. `open`, `backlog`, `load`, `past`, `expiry`, `role_change`, `check` and `account`: the basic
+//! 4. `open`, `backlog`, `write_behind`, `load`, `past`, `expiry`, `role_change`, `check` and `account`: the basic
 //!    operations.
-//! 5. `verify`; `member`; `salvage` and then `rebuild`; `shared_lockout` and then `lockout`.
+//! 5. `verify` and `ranges`; `member`; `salvage` and then `rebuild`; `shared_lockout` and then `lockout`.
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
 
 mod account;
 mod backlog;
+mod bound;
 mod check;
 mod counters;
 mod daemon_link;
@@ -42,6 +43,7 @@ mod overwrite;
 mod past;
 mod paths;
 mod placeholder;
+mod ranges;
 mod rebuild;
 mod records;
 mod role;
@@ -63,8 +65,10 @@ mod timeline;
 mod transaction;
 mod verify;
 mod watch;
+mod write_behind;
 
 pub use backlog::Backlog;
+pub use bound::Bound;
 pub use check::{request_check, take_check_request};
 pub use date::Date;
 pub use error::{Error, Result};
@@ -88,6 +92,7 @@ pub use snapshot::Snapshot;
 pub use state::State;
 pub use store::Store;
 pub use tables::MAX_NAME_BYTES;
-pub use timeline::{Changes, Moment, Timeline};
+pub use timeline::{Changes, Moment, Since, Timeline};
 pub use transaction::{Author, Outcome, Transaction};
 pub use watch::Watch;
+pub use write_behind::WriteBehind;

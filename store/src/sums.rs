@@ -48,6 +48,11 @@ impl Sums {
         Ok(Self([sum(Kind::Principal)?, sum(Kind::Policy)?]))
     }
 
+    /// The sums that [`prove`] has given for each kind.
+    pub fn of_walk(sums: [u64; 2]) -> Self {
+        Self(sums)
+    }
+
     /// Fails unless these sums, which a walk has found, have the committed one for `kind`.
     pub fn confirm(self, kind: Kind, committed: Option<Self>) -> Result<()> {
         if committed.is_none_or(|sums| sums.0[kind as usize] == self.0[kind as usize]) {

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use kreplica_dump::Record;
-use kreplica_iprop::{Name, When};
+use kreplica_dump::{Position, Record};
+use kreplica_iprop::{Act, Name, Origin, Time, When};
 
 use crate::date::Date;
 use crate::history::entry::{Before, Entry, EntryNumber, Stored, missing_entry};
@@ -13,6 +13,9 @@ use crate::history::span::{Retention, Span};
 use crate::row::message;
 use crate::tables::HISTORY_INDEX;
 use crate::{Error, Result, Snapshot};
+
+/// The most memory that [`Timeline::since`] takes for names, which also limits how far it reads.
+const MAX_SINCE_BYTES: usize = 16 << 20;
 
 /// A snapshot, with the history that leads up to it.
 pub struct Timeline {
@@ -27,6 +30,14 @@ pub struct Moment {
     pub date: Date,
     /// The first entry after it.
     pub next: EntryNumber,
+}
+
+/// The changes after some position.
+pub struct Since {
+    /// The records that were changed, added or removed.
+    pub names: BTreeSet<Name>,
+    /// Whether any came with a resync, and so never were in the log.
+    pub has_resync: bool,
 }
 
 /// Entries of the history, by the name of their record and then in order.
@@ -155,6 +166,31 @@ impl Timeline {
         }
         let candidates = candidates.into_iter().filter(|&number| number >= after.next);
         self.collect(candidates, |name| names.contains(name))
+    }
+
+    /// What has happened since the store was last at `position`. `None` if the history does not reach
+    /// back to that, or the changes are too many to hold.
+    pub fn since(&self, position: Position) -> Result<Option<Since>> {
+        let mut since = Since { names: BTreeSet::new(), has_resync: false };
+        let mut bytes = 0;
+        for number in (self.span.first.0..self.span.end.0).rev() {
+            let entry = self.stored(EntryNumber(number))?;
+            let date = Date::from(entry.date);
+            if entry.ends_commit && date.position == position {
+                return Ok(Some(since));
+            }
+            if date.time < Time::of(position) || bytes > MAX_SINCE_BYTES {
+                return Ok(None);
+            }
+            let origin = entry.origin.map(Origin::try_from).and_then(Result::ok);
+            since.has_resync |= origin.is_some_and(|origin| origin.act == Act::Resync);
+            bytes += size_of::<Name>();
+            if let Some(change) = entry.change {
+                bytes += change.name.len();
+                since.names.insert(change.name()?);
+            }
+        }
+        Ok(self.span.start.filter(|start| start.position == position).map(|_| since))
     }
 
     fn collect(

@@ -3,7 +3,7 @@ use std::collections::BTreeSet;
 use kreplica_dump::{Attributes, Counters, Octets, Policy, Principal, Record, Timestamp, TlData};
 
 use super::codec::{Decoder, Encoder};
-use super::{Name, local};
+use super::{Kind, Name, local};
 use crate::Malformed;
 
 /// The part of a record that every KDC shares.
@@ -47,6 +47,25 @@ impl Replicated {
         let mut record = name.blank_record();
         merge_into(&mut record, body, Counters::default(), &[])?;
         Self::of(&record)
+    }
+
+    /// As [`Self::decode`], for many records: `scratch` lends its buffers.
+    pub fn decode_with(
+        scratch: &mut Record,
+        kind: Kind,
+        name: &[u8],
+        body: &[u8],
+    ) -> Result<Self, Malformed> {
+        match (kind, &mut *scratch) {
+            (Kind::Principal, Record::Principal(principal)) => principal.name.assign(name)?,
+            _ => *scratch = Name::parse(kind, name)?.blank_record(),
+        }
+        merge_into(scratch, body, Counters::default(), &[])?;
+        scratch.validate()?;
+        let mut replicated = Self::default();
+        replicated.body.reserve(body.len());
+        replicated.assign(scratch);
+        Ok(replicated)
     }
 
     /// Whose record this is.

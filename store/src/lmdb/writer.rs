@@ -1,6 +1,7 @@
 //! A write transaction. LMDB makes the changes, but only to pages that have been proved sound:
 //! it would crash on others, or spread their damage.
 
+use std::ops::Bound;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
@@ -106,6 +107,22 @@ impl Writer {
         self.base.next(table, Order::Descending, None)?;
         let last = self.handle(table).last(&self.txn).map_err(|error| self.database.failed(error));
         Ok(last?.map(|(key, _)| key))
+    }
+
+    /// The entries from `start` on, with this transaction's changes. A walk must have proved the table.
+    pub fn entries_from(
+        &self,
+        table: &'static Table,
+        start: &[u8],
+    ) -> Result<impl Iterator<Item = Result<(&[u8], &[u8])>>> {
+        if !self.is_walked[table.index] {
+            return Err(Error::Io(std::io::Error::other("a range was read before it was proved")));
+        }
+        // LMDB has no empty key.
+        let start = if start.is_empty() { Bound::Unbounded } else { Bound::Included(start) };
+        let entries = self.handle(table).range(&self.txn, &(start, Bound::Unbounded));
+        let entries = entries.map_err(|error| self.database.failed(error))?;
+        Ok(entries.map(|entry| entry.map_err(|error| self.database.failed(error))))
     }
 
     pub fn put(
