@@ -13,11 +13,19 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .build_transport(false)
         .skip_debug(secrets.map(|message| format!(".kreplica.joining.v1.{message}")))
         .compile_fds(protox::compile(["joining.proto"], ["proto"])?)?;
+    // A span holds keys, and so does the part that packs it.
+    tonic_prost_build::configure()
+        .extern_path(".kreplica.update.v1", "::kreplica_iprop::proto")
+        .bytes(".kreplica.difference.v1.Span")
+        .bytes(".kreplica.difference.v1.Part.packed")
+        .skip_debug(["Span", "Spans", "Part"].map(|it| format!(".kreplica.difference.v1.{it}")))
+        .compile_fds(protox::compile(["difference.proto"], ["proto", "../iprop/proto"])?)?;
     let files =
         protox::compile(["replication.proto", "cluster.proto"], ["proto", "../iprop/proto"])?;
     Ok(tonic_prost_build::configure()
         .build_transport(false)
         .extern_path(".kreplica.update.v1", "::kreplica_iprop::proto")
+        .extern_path(".kreplica.difference.v1", "crate::native::difference::proto")
         .extern_path(".kreplica.lockout.v1", "::kreplica_iprop::shared_lockout::proto")
         .extern_path(".kreplica.overview.v1", "crate::overview::proto")
         .extern_path(".kreplica.write.v1", "::kreplica_iprop::write")

@@ -73,6 +73,11 @@ impl Folder {
         self.0.join("ledger")
     }
 
+    /// Where the parts of a resync wait until it has ended.
+    pub fn spool_path(&self) -> PathBuf {
+        self.0.join("resync")
+    }
+
     /// The ledger's entries, if no daemon has it open.
     pub fn read_ledger(&self) -> Option<Entries> {
         let lock = File::open(&self.0).ok()?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 /// How long a stop waits for work in hand. What is cut off then was never committed.
@@ -62,6 +62,11 @@ impl Tasks {
     /// A token that is cancelled when the group stops, and that can be cancelled sooner.
     pub fn stop_token(&self) -> CancellationToken {
         self.stopping.child_token()
+    }
+
+    /// Tells the tasks to stop when the result is dropped.
+    pub fn stop_when_dropped(&self) -> DropGuard {
+        self.stopping.clone().drop_guard()
     }
 
     /// Blocks a worker thread on a future, for at most `patience`, or until the group stops.

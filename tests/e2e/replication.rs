@@ -126,12 +126,12 @@ fn a_resync_that_is_cut_changes_nothing_and_readers_carry_on() {
     let replica = host_with_sample(&lab, "replica");
     primary.load(large_dump(&lab, 20_000));
     let _primary = primary.serve(&primary.feeding(&[&replica]));
-    let proxy = Proxy::to(primary.port, Flow::StallAfter(6 << 20));
+    let proxy = Proxy::to(primary.port, Flow::StallAfter(1 << 20));
     let daemon = replica.serve(&primary.upstream_through(proxy.port));
 
     wait_for("the resync to be under way", || proxy.faults() > 0);
     assert!(replica.dump() == read(sample()));
-    proxy.set(Flow::CutAfter(6 << 20));
+    proxy.set(Flow::CutAfter(1 << 20));
     daemon.wait_for_log("the transfer was cut");
     assert!(replica.dump() == read(sample()));
     assert_eq!(replica.status()["full_resyncs"], 0);

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use kreplica_cluster::Epoch;
-use kreplica_dump::{Position, Serial};
-use kreplica_store::{Snapshot, Store};
+use kreplica_dump::{Format, Position, Serial};
+use kreplica_store::{LoadReport, Snapshot, Store};
 
 use super::board::Board;
 use crate::failover::divergence::Relation;
@@ -92,16 +92,25 @@ impl Reconciler<'_> {
         tracing::info!("starting a full resync: {cause}");
         self.health.resync_started();
         self.board.change(|state| state.confirmed = Serial(0));
-        let position = self.store.state()?.history.head;
-        let parts =
-            self.tasks.wait(PATIENCE, native::ask_for_snapshot(&mut self.client, position))??;
-        let (format, report) = native::receive_snapshot(parts, self.soundness, self.tasks)
-            .context("the full resync failed, and changed nothing")?;
+        let (format, report) =
+            self.fetch().context("the full resync failed, and changed nothing")?;
         ensure!(self.store.state()?.has_data(), "the full resync brought no data");
         if let Some(saved) = saved.filter(|_| report.added + report.changed + report.removed == 0) {
             saved.discard();
         }
         self.ledger.note_resync(cause, format, &report);
         Ok(())
+    }
+
+    /// A primary that lacks the resync by difference sends its whole dump.
+    fn fetch(&mut self) -> Result<(Format, LoadReport)> {
+        let mut caller = native::Caller { client: &mut self.client, tasks: self.tasks };
+        if let Some(report) = caller.resync(self.store, self.soundness, || {})? {
+            return Ok((Format::Ipropx, report));
+        }
+        let position = self.store.state()?.history.head;
+        let parts =
+            self.tasks.wait(PATIENCE, native::ask_for_snapshot(&mut self.client, position))??;
+        native::receive_snapshot(parts, self.soundness, self.tasks)
     }
 }

@@ -24,7 +24,8 @@ pub(crate) type Client = ReplicationClient<Channel>;
 
 /// A batch, and the largest record that can end it.
 const MAX_MESSAGE_BYTES: usize = 2 * kreplica_dump::MAX_RECORD_BYTES;
-const WINDOW_BYTES: u32 = 4 << 20;
+/// Enough to fill 1 Gbit/s at a round trip of 130 ms.
+const WINDOW_BYTES: u32 = 16 << 20;
 /// How long each address has to accept the connection, and then to finish the handshakes.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);

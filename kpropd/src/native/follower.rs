@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use kreplica_dump::Position;
+use kreplica_dump::{Format, Position};
 use kreplica_iprop::{ResyncReason, Update};
 use kreplica_store::{Author, Store, Transaction};
 use tokio::sync::watch;
@@ -16,8 +16,9 @@ use tonic::{Code, Streaming};
 
 use super::dial::Client;
 use super::following::{Action, Call, Condition, Event, Following};
+use super::resync::{Caller, Need, forget_cut_resync};
 use super::upstreams::Upstreams;
-use super::wire::proto::{Batch, Progress, ResyncRequest};
+use super::wire::proto::{Batch, Progress, ResyncRequest, SnapshotPart};
 use super::wire::{PATIENCE, call_failed, printable};
 use super::{locate, reporting, snapshot};
 use crate::failover::Saved;
@@ -27,6 +28,7 @@ use crate::overview::Reports;
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
+const FAILED: &str = "the full resync failed, and changed nothing";
 const HIGHEST_IPROPX_VERSION: u32 = 1;
 const MAX_BATCHES_JOINED: usize = 32;
 const JOIN_PATIENCE: Duration = Duration::from_millis(20);
@@ -215,6 +217,7 @@ impl Follower {
         updates.progress.send_replace(self.progress(updates.reached));
         if let Some(start) = updates.start.take() {
             tracing::info!("following {label} from {start}");
+            forget_cut_resync(self.store.database_name());
             *search = Search { turn: search.turn, ..Search::default() };
             self.upstreams.settle_on(search.turn);
             self.ledger.change(|host| host.last_upstream = Some(self.upstreams.as_last_upstream()));
@@ -256,24 +259,34 @@ impl Follower {
     }
 
     fn resync(&self, client: &mut Client, cause: &ResyncCause, call: Call) -> Result<Event> {
-        let saved = self.save_own_changes(client)?;
-        let position = Some(self.store.state()?.history.head.into());
-        let request = ResyncRequest { highest_version: HIGHEST_IPROPX_VERSION, position };
         let asked_at = Instant::now();
-        let answer = match call {
-            Call::Extended => self.tasks.wait(PATIENCE, client.full_resync_ext(request))?,
-            Call::Plain => self.tasks.wait(PATIENCE, client.full_resync(request))?,
-        };
-        let is_absent = answer.as_ref().is_err_and(|status| status.code() == Code::Unimplemented);
-        if is_absent && call == Call::Extended {
-            return Ok(Event::ExtendedResyncAbsent);
+        if self.leap(client, cause, call) {
+            self.health.in_step_as_of(asked_at);
+            return Ok(Event::Leaped);
         }
-        tracing::info!("starting a full resync: {cause}");
-        self.health.resync_started();
-        self.ledger.note_contact();
-        let parts = answer.map_err(call_failed)?.into_inner();
-        let (format, report) = snapshot::receive(parts, &self.soundness, &self.tasks)
-            .context("the full resync failed, and changed nothing")?;
+        let saved = self.save_own_changes(client)?;
+        let asked_at = Instant::now();
+        let begun = || {
+            tracing::info!("starting a full resync: {cause}");
+            self.health.resync_started();
+            self.ledger.note_contact();
+        };
+        let mut caller = Caller { client, tasks: &self.tasks };
+        let by_difference = match call {
+            Call::Extended | Call::Again => caller.resync(&self.store, &self.soundness, begun),
+            Call::Plain => Ok(None),
+        };
+        let (format, report) = match by_difference.context(FAILED)? {
+            Some(report) => (Format::Ipropx, report),
+            None if call == Call::Again => return Ok(Event::ExtendedResyncAbsent),
+            None => {
+                let Some(parts) = self.ask_for_dump(client, call)? else {
+                    return Ok(Event::ExtendedResyncAbsent);
+                };
+                begun();
+                snapshot::receive(parts, &self.soundness, &self.tasks).context(FAILED)?
+            }
+        };
         self.health.in_step_as_of(asked_at);
         if let Some(saved) = saved.filter(|_| report.added + report.changed + report.removed == 0) {
             tracing::info!("the resync undid nothing, so the saved dump is removed");
@@ -281,6 +294,49 @@ impl Follower {
         }
         self.ledger.note_resync(cause, format, &report);
         Ok(Event::Resynced)
+    }
+
+    /// Whether the upstream's history has brought this store up to date. If not, a resync will.
+    fn leap(&self, client: &mut Client, cause: &ResyncCause, call: Call) -> bool {
+        let need = match (cause, call) {
+            (ResyncCause::Log(ResyncReason::Empty), _) | (_, Call::Plain) => return false,
+            (ResyncCause::Log(_), Call::Extended) => Need::Behind,
+            (ResyncCause::Log(_), Call::Again) => Need::Outrun,
+            _ => return false,
+        };
+        match (Caller { client, tasks: &self.tasks }).leap(&self.store, need) {
+            Ok(Some(report)) => {
+                tracing::info!("took the changes that the upstream's log lacks: {report}");
+                self.ledger.note_contact();
+                true
+            }
+            Ok(None) => false,
+            Err(error) => {
+                self.soundness.note(&error);
+                tracing::warn!("cannot take the changes that the upstream's log lacks: {error:#}");
+                false
+            }
+        }
+    }
+
+    /// `None` if the upstream lacks the extended call.
+    fn ask_for_dump(
+        &self,
+        client: &mut Client,
+        call: Call,
+    ) -> Result<Option<Streaming<SnapshotPart>>> {
+        let position = Some(self.store.state()?.history.head.into());
+        let request = ResyncRequest { highest_version: HIGHEST_IPROPX_VERSION, position };
+        let answer = match call {
+            Call::Plain => self.tasks.wait(PATIENCE, client.full_resync(request))?,
+            Call::Extended | Call::Again => {
+                self.tasks.wait(PATIENCE, client.full_resync_ext(request))?
+            }
+        };
+        match answer {
+            Err(status) if status.code() == Code::Unimplemented && call != Call::Plain => Ok(None),
+            answer => Ok(Some(answer.map_err(call_failed)?.into_inner())),
+        }
     }
 
     fn save_own_changes(&self, client: &mut Client) -> Result<Option<Saved>> {

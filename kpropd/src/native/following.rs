@@ -9,6 +9,9 @@ use crate::ledger::ResyncCause;
 /// The pause before the next host of a list is tried.
 const MOVE_PAUSE: Duration = Duration::from_millis(50);
 
+/// A resync walks both stores, so it is not repeated without a pause. A leap walks neither.
+const MAX_RESYNCS_IN_A_ROW: u32 = 5;
+
 /// What came of the last action.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Event {
@@ -20,7 +23,9 @@ pub(super) enum Event {
     UpstreamAskedForResync(ResyncCause),
     DamageFound,
     Resynced,
-    /// The upstream has only the resync in the iprop format.
+    /// The upstream's history has spared the resync.
+    Leaped,
+    /// The upstream lacks the call that was chosen.
     ExtendedResyncAbsent,
     Failed,
 }
@@ -51,7 +56,10 @@ pub(super) enum Action {
 /// Which call asks for a full resync.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Call {
+    /// The best that the upstream has, with whole policies.
     Extended,
+    /// The log has moved past a resync that has just ended. Only what differs is worth asking for.
+    Again,
     Plain,
 }
 
@@ -59,7 +67,9 @@ pub(super) enum Call {
 enum Phase {
     Connecting,
     Resyncing(ResyncCause),
-    /// A resync has ended, and no update has come since.
+    /// With [`Call::Again`].
+    CatchingUp(ResyncCause),
+    /// A resync or a leap has ended, and no update has come since.
     JustResynced,
     Following,
 }
@@ -73,13 +83,21 @@ pub(super) struct Following {
     failures: usize,
     /// What `failures` was when a host first asked for the resync that is still to come.
     resync_asked_at: Option<usize>,
+    /// How many resyncs have ended since the last commit or failure.
+    resyncs_in_a_row: u32,
 }
 
 impl Following {
     pub fn begin(hosts: usize) -> (Self, Action) {
         let backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(5));
-        let following =
-            Self { phase: Phase::Connecting, backoff, hosts, failures: 0, resync_asked_at: None };
+        let following = Self {
+            phase: Phase::Connecting,
+            backoff,
+            hosts,
+            failures: 0,
+            resync_asked_at: None,
+            resyncs_in_a_row: 0,
+        };
         (following, Action::Connect(Duration::ZERO))
     }
 
@@ -95,13 +113,22 @@ impl Following {
             (Event::Committed, _) => {
                 self.backoff.succeeded();
                 self.failures = 0;
+                self.resyncs_in_a_row = 0;
                 self.resync_asked_at = None;
                 Action::TakeUpdates
             }
             // A fault in the middle of a large commit comes again on each attempt, so the first
             // batches of that commit are no success.
             (Event::PartlyApplied, _) => Action::TakeUpdates,
-            (Event::UpstreamAskedForResync(cause), Phase::JustResynced) => {
+            // Each round brings only what changed during the last, and so takes less time.
+            (Event::UpstreamAskedForResync(cause), Phase::JustResynced)
+                if self.resyncs_in_a_row < MAX_RESYNCS_IN_A_ROW =>
+            {
+                self.phase = Phase::CatchingUp(cause.clone());
+                Action::Resync(cause, Call::Again)
+            }
+            (Event::UpstreamAskedForResync(cause), Phase::JustResynced)
+            | (Event::ExtendedResyncAbsent, Phase::CatchingUp(cause)) => {
                 Action::ReportOutrun(cause)
             }
             (Event::UpstreamAskedForResync(cause), _) => {
@@ -113,7 +140,8 @@ impl Following {
                     self.resync(cause, Call::Extended)
                 }
             }
-            (Event::Resynced, _) => {
+            (event @ (Event::Resynced | Event::Leaped), _) => {
+                self.resyncs_in_a_row += u32::from(event == Event::Resynced);
                 self.resync_asked_at = None;
                 self.phase = Phase::JustResynced;
                 Action::TakeUpdates
@@ -128,6 +156,7 @@ impl Following {
             (Event::Failed | Event::ExtendedResyncAbsent, _) => {
                 self.phase = Phase::Connecting;
                 self.failures += 1;
+                self.resyncs_in_a_row = 0;
                 let has_tried_all = self.failures.is_multiple_of(self.hosts);
                 Action::Connect(if has_tried_all { self.backoff.failed() } else { MOVE_PAUSE })
             }
@@ -183,9 +212,17 @@ mod tests {
     }
 
     #[test]
-    fn a_second_resync_with_no_update_between_is_a_failure_and_not_a_loop() {
+    fn a_replica_that_is_outrun_asks_for_the_rest_but_does_not_resync_for_ever() {
         let resynced = [CONNECTED, ASKED, Event::Resynced];
-        assert_eq!(after(&[&resynced[..], &[ASKED]].concat()), Action::ReportOutrun(TOO_OLD));
+        let after_rounds = |count, ending: Event| {
+            let rounds = std::iter::repeat_n([ASKED, ending], count).flatten();
+            after(&resynced.iter().cloned().chain(rounds).chain([ASKED]).collect::<Vec<_>>())
+        };
+        assert_eq!(after_rounds(3, Event::Resynced), Action::Resync(TOO_OLD, Call::Again));
+        assert_eq!(after_rounds(4, Event::Resynced), Action::ReportOutrun(TOO_OLD));
+        assert_eq!(after_rounds(50, Event::Leaped), Action::Resync(TOO_OLD, Call::Again));
+        let has_only_dumps = [&resynced[..], &[ASKED, Event::ExtendedResyncAbsent]].concat();
+        assert_eq!(after(&has_only_dumps), Action::ReportOutrun(TOO_OLD));
         let later = after(&[&resynced[..], &[Event::Committed, ASKED]].concat());
         assert_eq!(later, Action::Resync(TOO_OLD, Call::Extended));
     }

@@ -5,6 +5,7 @@
 
 mod departure;
 mod dial;
+mod difference;
 mod follower;
 mod following;
 mod listener;
@@ -12,6 +13,7 @@ mod locate;
 mod old_primary;
 mod renewal;
 mod reporting;
+mod resync;
 mod service;
 mod shared_lockout;
 mod snapshot;
@@ -26,6 +28,7 @@ pub(crate) use listener::Listener;
 pub(crate) use locate::Asker;
 pub(crate) use old_primary::OldPrimarySearch;
 pub(crate) use renewal::{Renewer, Signer};
+pub(crate) use resync::{Caller, forget_cut_resync};
 pub(crate) use service::{Peer, Service};
 pub(crate) use shared_lockout::follow as exchange_lockout;
 pub(crate) use snapshot::{ask as ask_for_snapshot, receive as receive_snapshot};

@@ -12,12 +12,15 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use kreplica_dump::{Escaped, Format, Position};
-use kreplica_store::{Backlog, Role, Snapshot, State, Store};
+use kreplica_store::{Backlog, Role, Snapshot, State, Store, Timeline};
 use rustls::pki_types::CertificateDer;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::difference::Sent;
+use super::difference::proto::{LeapRequest, Part, Ranges};
+use super::resync::Sender;
 use super::wire::proto::replication_server::Replication;
 use super::wire::proto::{Batch, LocateRequest, Location, LockoutReport, LockoutState, Progress};
 use super::wire::proto::{Departure, ResyncRequest, SnapshotPart, VerifyPart, VerifyRequest};
@@ -73,6 +76,9 @@ impl Replication for Service {
     type GetUpdatesStream = Replies<Batch>;
     type ShareLockoutStream = Replies<LockoutState>;
     type VerifyStream = Replies<VerifyPart>;
+    type ResyncStream = Replies<Part>;
+    type LeapStream = Replies<Part>;
+    type CompareStream = Replies<Part>;
     type FullResyncStream = Replies<SnapshotPart>;
     type FullResyncExtStream = Replies<SnapshotPart>;
 
@@ -88,12 +94,70 @@ impl Replication for Service {
         }))
     }
 
+    async fn resync(
+        &self,
+        request: Request<Streaming<Ranges>>,
+    ) -> Result<Response<Replies<Part>>, Status> {
+        let name = self.authorize(&request)?;
+        self.require_whole_policies(&name)?;
+        let hearing = hearing_of(&request);
+        let mut ranges = request.into_inner();
+        Ok(self.stream_parts(name, move |service, name, sender| {
+            let _presence = service.health.presence(name);
+            let position = sender.position(&mut ranges)?;
+            let snapshot = service.snapshot_for(name, position, &hearing)?;
+            let Sent { records, bytes } = sender.differences(&snapshot, ranges)?;
+            tracing::info!("sent {name} a full resync: {records} records in {bytes} bytes");
+            service.note_resync(name, &snapshot::cause(&snapshot, position)?, Format::Ipropx);
+            Ok(())
+        }))
+    }
+
+    async fn leap(&self, request: Request<LeapRequest>) -> Result<Response<Replies<Part>>, Status> {
+        let name = self.authorize(&request)?;
+        self.require_whole_policies(&name)?;
+        let hearing = hearing_of(&request);
+        let LeapRequest { position, is_outrun } = request.into_inner();
+        let position = position.unwrap_or_default().into();
+        let (verdict, is_offered) = oneshot::channel();
+        let answer = self.stream_parts(name, move |service, name, sender| {
+            let _presence = service.health.presence(name);
+            let timeline = Timeline::of(service.snapshot_for(name, position, &hearing)?)?;
+            let may_leap = |it: &Timeline| is_outrun || it.snapshot().state().full_resyncs > 0;
+            let Some(timeline) = timeline.filter(may_leap) else { return Ok(()) };
+            let since = timeline.since(position)?.filter(|since| is_outrun || since.has_resync);
+            let Some(since) = since else { return Ok(()) };
+            // The caller may have gone, which the first part will show.
+            let _ = verdict.send(());
+            sender.records(timeline.snapshot(), &since.names)?;
+            tracing::info!("sent {name} {} changes in the place of a resync", since.names.len());
+            Ok(())
+        });
+        is_offered.await.map_err(|_| Status::out_of_range("only a resync can help"))?;
+        Ok(answer)
+    }
+
+    async fn compare(
+        &self,
+        request: Request<Streaming<Ranges>>,
+    ) -> Result<Response<Replies<Part>>, Status> {
+        let name = self.authorize(&request)?;
+        let hearing = hearing_of(&request);
+        let mut ranges = request.into_inner();
+        Ok(self.stream_parts(name, move |service, name, sender| {
+            let position = sender.position(&mut ranges)?;
+            let snapshot = service.snapshot_for(name, position, &hearing)?;
+            sender.names(&verify::changed_after(&snapshot, position)?)?;
+            sender.differences(&snapshot, ranges).map(drop)
+        }))
+    }
+
     async fn full_resync(
         &self,
         request: Request<ResyncRequest>,
     ) -> Result<Response<Replies<SnapshotPart>>, Status> {
         let name = self.authorize(&request)?;
-        Ok(self.resync(name, request, Format::Iprop))
+        Ok(self.send_dump(name, request, Format::Iprop))
     }
 
     async fn full_resync_ext(
@@ -101,16 +165,10 @@ impl Replication for Service {
         request: Request<ResyncRequest>,
     ) -> Result<Response<Replies<SnapshotPart>>, Status> {
         let name = self.authorize(&request)?;
-        if self.resync_ext == ResyncExt::Withheld && !self.members.contains(&name) {
-            return Err(Status::unimplemented("this server runs with --no-resync-ext"));
-        }
-        // Passing short policies on as whole ones would hide their loss from the hosts below.
-        if self.store.state().is_ok_and(|state| state.has_short_policies) {
-            return Err(Status::unimplemented("this relay has only the iprop format itself"));
-        }
+        self.require_whole_policies(&name)?;
         let format =
             if request.get_ref().highest_version == 0 { Format::Iprop } else { Format::Ipropx };
-        Ok(self.resync(name, request, format))
+        Ok(self.send_dump(name, request, format))
     }
 
     async fn verify(
@@ -211,7 +269,7 @@ impl Service {
         Response::new(ReceiverStream::new(replies))
     }
 
-    fn resync(
+    fn send_dump(
         &self,
         name: String,
         request: Request<ResyncRequest>,
@@ -224,16 +282,45 @@ impl Service {
             let source = service.clone();
             let caller = name.clone();
             let take = move || source.snapshot_for(&caller, position, &hearing);
-            let cause = snapshot::send(take, service.tasks, position, format, outbox).await?;
+            let cause =
+                snapshot::send(take, service.tasks.clone(), position, format, outbox).await?;
             tracing::info!("sent {name} a full resync in the {format} format");
-            // A member takes its updates on another link, and would be missed on this one.
-            if !service.members.contains(&name) {
-                service.ledger.change_replica(&name, |replica| {
-                    Resync::add_to(&mut replica.resyncs, &cause, format)
-                });
-            }
+            service.note_resync(&name, &cause, format);
             Ok(())
         })
+    }
+
+    /// As [`Self::stream`], for work that blocks. It stops at its next part once the answer has ended.
+    fn stream_parts(
+        &self,
+        name: String,
+        work: impl FnOnce(&Self, &str, Sender<'_>) -> Result<()> + Send + 'static,
+    ) -> Response<Replies<Part>> {
+        self.stream(name, |service, name, outbox| async move {
+            let tasks = service.tasks.subgroup();
+            let _ended = tasks.stop_when_dropped();
+            let work = move || work(&service, &name, Sender { tasks: &tasks, outbox: &outbox });
+            tokio::task::spawn_blocking(work).await?
+        })
+    }
+
+    /// Fails unless this host gives `name` the policies' lockout fields.
+    fn require_whole_policies(&self, name: &str) -> Result<(), Status> {
+        if self.resync_ext == ResyncExt::Withheld && !self.members.contains(name) {
+            return Err(Status::unimplemented("this server runs with --no-resync-ext"));
+        }
+        // Passing short policies on as whole ones would hide their loss from the hosts below.
+        if self.store.state().is_ok_and(|state| state.has_short_policies) {
+            return Err(Status::unimplemented("this relay has only the iprop format itself"));
+        }
+        Ok(())
+    }
+
+    fn note_resync(&self, name: &str, cause: &ResyncCause, format: Format) {
+        // A member takes its updates on another link, and would be missed on this one.
+        if !self.members.contains(name) {
+            self.ledger.change_replica(name, |it| Resync::add_to(&mut it.resyncs, cause, format));
+        }
     }
 
     /// The data that the caller `name`, which is at `position`, may have. It blocks.

@@ -1,4 +1,5 @@
-//! A full resync on the wire: a dump in parts, then a trailer that proves it whole.
+//! A resync as a whole dump in parts, then a trailer that proves it whole. It is for daemons that
+//! lack the resync by difference, and for `--no-resync-ext`.
 
 use std::fmt;
 use std::io::{self, Read, Write};
@@ -38,10 +39,7 @@ pub(super) async fn send(
         let trailer =
             output.sum.trailer(snapshot.count(Kind::Principal)?, snapshot.count(Kind::Policy)?);
         output.send(SnapshotPart { text: Bytes::new(), trailer: Some(trailer) })?;
-        anyhow::Ok(match snapshot.updates_after(position, 0)? {
-            Backlog::Resync(reason) => ResyncCause::Log(reason),
-            Backlog::Updates(_) => ResyncCause::Requested,
-        })
+        cause(&snapshot, position)
     });
     let forward = async {
         while let Some(part) = written.recv().await {
@@ -53,6 +51,14 @@ pub(super) async fn send(
     };
     forward.await?;
     writing.await?
+}
+
+/// Why a replica at `position` needs a resync, as far as its upstream can tell.
+pub(super) fn cause(snapshot: &Snapshot, position: Position) -> Result<ResyncCause> {
+    Ok(match snapshot.updates_after(position, 0)? {
+        Backlog::Resync(reason) => ResyncCause::Log(reason),
+        Backlog::Updates(_) => ResyncCause::Requested,
+    })
 }
 
 /// Asks for a snapshot in the newest format, for a store that is at `position`.

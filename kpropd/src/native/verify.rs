@@ -2,19 +2,24 @@
 //!
 //! The replica holds a snapshot and sends its position. The upstream takes a snapshot of its own,
 //! and names the records that it has changed since. Updates replace those whole, so the two are
-//! equal at the upstream's position exactly if all the other records are. Both ends hash those
-//! into buckets, and only the records of buckets that differ are sent.
+//! equal at the upstream's position exactly if all the other records are. Those are
+//! compared range by range, as in a resync.
+//!
+//! A daemon from before that has the call `Verify`. There both ends hash their records into buckets,
+//! and then walk their stores again for the records of the buckets that differ.
 
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail, ensure};
 use kreplica_dump::Position;
 use kreplica_iprop::{Change, Kind, Name, Replicated, Update};
-use kreplica_store::{Snapshot, Store};
+use kreplica_store::{Bound, Snapshot, Store};
 use sha2::{Digest, Sha256};
 use tonic::Streaming;
 
 use super::dial::{Client, Dialer};
+use super::difference::Cutter;
+use super::resync::Caller;
 use super::wire::proto::{VerifyPart, VerifyRequest};
 use super::wire::{Outbox, PATIENCE, call_failed};
 use crate::tasks::Tasks;
@@ -60,8 +65,7 @@ fn send(
     outbox: &Outbox<VerifyPart>,
 ) -> Result<()> {
     let send = |part| tasks.wait(PATIENCE, outbox.send(Ok(part)))?.ok().context("it has gone");
-    let changed = snapshot.names_changed_after(request.position.unwrap_or_default().into())?;
-    let changed = changed.context("the replica is too far behind; verify once it has caught up")?;
+    let changed = changed_after(snapshot, request.position.unwrap_or_default().into())?;
     let position = snapshot.state().history.head;
     let on_wire = |change| {
         (&Update {
@@ -105,15 +109,62 @@ fn send(
     send(VerifyPart { digests: digests.finish(), ..part })
 }
 
+/// The records that a comparison with a replica at `position` leaves out.
+pub(super) fn changed_after(snapshot: &Snapshot, position: Position) -> Result<BTreeSet<Name>> {
+    let changed = snapshot.names_changed_after(position)?;
+    changed.context("the replica is too far behind; verify once it has caught up")
+}
+
 /// Compares this store with its upstream. It blocks.
 pub(crate) fn compare(store: &Store, dialer: &Dialer, tasks: &Tasks) -> Result<Comparison> {
     let mut client = dialer.connect_blocking(tasks)?;
     let snapshot = store.snapshot()?;
-    let from = snapshot.state().history.head;
+    match compare_ranges(&snapshot, Caller { client: &mut client, tasks })? {
+        Some(found) => Ok(found),
+        None => compare_buckets(&snapshot, client, tasks),
+    }
+}
 
+fn compare_ranges(snapshot: &Snapshot, mut caller: Caller<'_>) -> Result<Option<Comparison>> {
+    let from = snapshot.state().history.head;
+    let Some((send, mut answer)) = caller.compare(from)? else { return Ok(None) };
+    let mut cutter = Cutter::new(send);
+    snapshot.for_each_body(|kind, name, body| {
+        cutter.add(kind, name, body);
+        anyhow::Ok(())
+    })?;
+    let changed = std::mem::take(&mut answer.changed);
+    let mut found = Comparison { from, at: answer.head, ..Comparison::default() };
+    let mut add = |how, mend: Change| {
+        if !changed.contains(&Bound::around(mend.name()).start) {
+            found.add(how, mend);
+        }
+    };
+    answer.compare(cutter.finish(), |range, records| {
+        let mut theirs = records.into_iter().peekable();
+        snapshot.for_each_body_in(range, |kind, name, body| {
+            let name = Name::parse(kind, name)?;
+            while let Some(record) = theirs.next_if(|record| *record.name() < name) {
+                add("is missing here", Change::Put(record));
+            }
+            match theirs.next_if(|record| *record.name() == name) {
+                None => add("exists only here", Change::Delete(name)),
+                Some(record) if record.body() != body => add("differs", Change::Put(record)),
+                Some(_) => {}
+            }
+            anyhow::Ok(())
+        })?;
+        theirs.for_each(|record| add("is missing here", Change::Put(record)));
+        Ok(())
+    })?;
+    Ok(Some(found))
+}
+
+fn compare_buckets(snapshot: &Snapshot, mut client: Client, tasks: &Tasks) -> Result<Comparison> {
+    let from = snapshot.state().history.head;
     let (mut answer, changed, at) = Answer::ask(tasks, &mut client, from, Vec::new())?;
     let mut own = Digests::new();
-    for_each_except(&snapshot, &changed, |kind, name, body| {
+    for_each_except(snapshot, &changed, |kind, name, body| {
         own.add(kind, name, body);
         Ok(())
     })?;
@@ -132,7 +183,7 @@ pub(crate) fn compare(store: &Store, dialer: &Dialer, tasks: &Tasks) -> Result<C
         Answer::ask(tasks, &mut client, from, buckets.iter().copied().collect())?;
     let mut found = Comparison { from, at, ..Comparison::default() };
     let mut theirs = answer.next_record()?;
-    for_each_except(&snapshot, &changed, |kind, name, body| {
+    for_each_except(snapshot, &changed, |kind, name, body| {
         if !buckets.contains(&bucket(name)) {
             return Ok(());
         }
