@@ -14,6 +14,7 @@ mod migration;
 mod mit;
 mod rcache;
 mod replication;
+mod resync;
 mod scale;
 mod sharing;
 
@@ -29,6 +30,7 @@ const SECTIONS: &[Section] = &[
     ("bulk", bulk::run),
     ("migration", migration::run),
     ("replication", replication::run),
+    ("resync", resync::run),
     ("cluster", cluster::run),
     ("history", history::run),
     ("backup", backup::run),

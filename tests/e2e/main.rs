@@ -51,6 +51,7 @@ mod rcache;
 mod realm;
 mod reference;
 mod replication;
+mod resync;
 mod roles;
 mod setup;
 mod shared_lockout;
