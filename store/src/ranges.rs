@@ -115,6 +115,11 @@ impl Transaction<'_> {
         for name in lacking {
             report.removed += u64::from(self.delete(&name)?);
         }
+        self.put_all(records, report)
+    }
+
+    /// Adds or replaces records that are in order.
+    pub fn put_all(&mut self, records: &[Replicated], report: &mut LoadReport) -> Result<()> {
         let no_local_state = LocalState::default();
         for of_kind in records.chunk_by(|left, right| left.name().kind() == right.name().kind()) {
             let last = self.writer.last_key(tables::of(of_kind[0].name().kind()))?;

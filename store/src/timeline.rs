@@ -168,29 +168,40 @@ impl Timeline {
         self.collect(candidates, |name| names.contains(name))
     }
 
-    /// What has happened since the store was last at `position`. `None` if the history does not reach
-    /// back to that, or the changes are too many to hold.
+    /// What has happened since the store first came to `position`. `None` if the history does not
+    /// reach back to that, or the changes are too many to hold.
+    ///
+    /// A repair or a resync can commit again at one position, and a replica may lack those changes.
     pub fn since(&self, position: Position) -> Result<Option<Since>> {
         let mut since = Since { names: BTreeSet::new(), has_resync: false };
+        let mut has_reached = false;
+        // The entries that were passed since the last commit at `position`, going back.
+        let mut passed = Since { names: BTreeSet::new(), has_resync: false };
         let mut bytes = 0;
         for number in (self.span.first.0..self.span.end.0).rev() {
             let entry = self.stored(EntryNumber(number))?;
             let date = Date::from(entry.date);
             if entry.ends_commit && date.position == position {
+                since.take_over(&mut passed);
+                has_reached = true;
+            } else if has_reached && date.position != position {
                 return Ok(Some(since));
-            }
-            if date.time < Time::of(position) || bytes > MAX_SINCE_BYTES {
+            } else if date.time < Time::of(position) || bytes > MAX_SINCE_BYTES {
                 return Ok(None);
             }
             let origin = entry.origin.map(Origin::try_from).and_then(Result::ok);
-            since.has_resync |= origin.is_some_and(|origin| origin.act == Act::Resync);
+            passed.has_resync |= origin.is_some_and(|origin| origin.act == Act::Resync);
             bytes += size_of::<Name>();
             if let Some(change) = entry.change {
                 bytes += change.name.len();
-                since.names.insert(change.name()?);
+                passed.names.insert(change.name()?);
             }
         }
-        Ok(self.span.start.filter(|start| start.position == position).map(|_| since))
+        if self.span.start.is_some_and(|start| start.position == position) {
+            since.take_over(&mut passed);
+            has_reached = true;
+        }
+        Ok(has_reached.then_some(since))
     }
 
     fn collect(
@@ -236,6 +247,13 @@ impl Timeline {
         }
         let block = self.snapshot.image().get(&HISTORY_INDEX, &number.key(), message)?;
         block.map(Cow::Owned).ok_or_else(missing_entry)
+    }
+}
+
+impl Since {
+    fn take_over(&mut self, other: &mut Self) {
+        self.names.append(&mut other.names);
+        self.has_resync |= other.has_resync;
     }
 }
 

@@ -131,7 +131,8 @@ fn a_resync_that_is_cut_changes_nothing_and_readers_carry_on() {
 
     wait_for("the resync to be under way", || proxy.faults() > 0);
     assert!(replica.dump() == read(sample()));
-    proxy.set(Flow::CutAfter(1 << 20));
+    // That is less than one part, so no later attempt gets any further.
+    proxy.set(Flow::CutAfter(100_000));
     daemon.wait_for_log("the transfer was cut");
     assert!(replica.dump() == read(sample()));
     assert_eq!(replica.status()["full_resyncs"], 0);

@@ -113,13 +113,13 @@ fn a_replica_converges_under_writes_that_outrun_the_log_during_its_transfer() {
         let (primary, _) = large_primary(&lab, 4_000);
         let replica = lab.host("replica");
         primary.kreplica("history --keep").arg(keep).ok();
-        primary.kreplica("log --set-limit 4K").ok();
+        primary.kreplica("log --set-limit 64K").ok();
         let _primary = primary.serve(&primary.feeding(&[&replica]));
         let proxy = Proxy::to(primary.port, Flow::StallAfter(100_000));
         let daemon = replica.serve(&primary.upstream_through(proxy.port));
         wait_for("the transfer to be under way", || proxy.faults() > 0);
-        // The log holds about ten changes.
-        primary.load(large_dump(&lab, 4_050));
+        // The log holds about 200 changes.
+        primary.load(large_dump(&lab, 4_500));
 
         let is_writing = AtomicBool::new(true);
         std::thread::scope(|scope| {

@@ -186,6 +186,7 @@ fn keep_up(resources: &Resources, monitor: monitoring::Monitor) {
                 native::forget_the_departed(&ledger, &health);
             }
             alerts.send_replace(monitor.alerts());
+            native::forget_cut_resync(&store);
             save(&store, &ledger);
             tasks.pause(UPKEEP_EVERY);
         }

@@ -64,7 +64,6 @@ fn save_own_changes(resources: &Resources) -> Result<()> {
 
 fn lead(resources: &Resources, tasks: &Tasks) -> Result<()> {
     resources.store.lead()?;
-    native::forget_cut_resync(resources.store.database_name());
     resources.ledger.change(ThisHost::become_primary);
     become_topmost(resources)?;
     let search = native::OldPrimarySearch {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kreplica_dump::{Format, Position};
 use kreplica_iprop::{ResyncReason, Update};
-use kreplica_store::{Author, Store, Transaction};
+use kreplica_store::{Author, LoadReport, Store, Transaction};
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_stream::wrappers::WatchStream;
@@ -16,7 +16,7 @@ use tonic::{Code, Streaming};
 
 use super::dial::Client;
 use super::following::{Action, Call, Condition, Event, Following};
-use super::resync::{Caller, Need, forget_cut_resync};
+use super::resync::{Caller, Need};
 use super::upstreams::Upstreams;
 use super::wire::proto::{Batch, Progress, ResyncRequest, SnapshotPart};
 use super::wire::{PATIENCE, call_failed, printable};
@@ -56,6 +56,8 @@ struct Search {
     failures: BTreeMap<usize, String>,
     /// Since when relays have said that this host is ahead of them.
     ahead_since: Option<Instant>,
+    /// A leap cannot go on after a cut, so after one has failed a resync is taken.
+    has_leap_failed: bool,
 }
 
 struct Connection<'s> {
@@ -133,7 +135,7 @@ impl Follower {
             (Action::Resync(cause, call), Some(connection)) => {
                 connection.updates = None;
                 self.upstreams.settle_on(search.turn);
-                self.resync(&mut connection.client, &cause, call)
+                self.resync(search, &mut connection.client, &cause, call)
             }
             (Action::ReportOutrun(cause), _) => Err(anyhow!(
                 "the upstream's log moved past the snapshot ({cause}); raise its log limit"
@@ -217,7 +219,6 @@ impl Follower {
         updates.progress.send_replace(self.progress(updates.reached));
         if let Some(start) = updates.start.take() {
             tracing::info!("following {label} from {start}");
-            forget_cut_resync(self.store.database_name());
             *search = Search { turn: search.turn, ..Search::default() };
             self.upstreams.settle_on(search.turn);
             self.ledger.change(|host| host.last_upstream = Some(self.upstreams.as_last_upstream()));
@@ -258,14 +259,30 @@ impl Follower {
         Ok(())
     }
 
-    fn resync(&self, client: &mut Client, cause: &ResyncCause, call: Call) -> Result<Event> {
+    fn resync(
+        &self,
+        search: &mut Search,
+        client: &mut Client,
+        cause: &ResyncCause,
+        call: Call,
+    ) -> Result<Event> {
+        let saved = self.save_own_changes(client)?;
+        let discard_if_needless = |report: &LoadReport| {
+            if let Some(saved) =
+                saved.filter(|_| report.added + report.changed + report.removed == 0)
+            {
+                tracing::info!("the resync undid nothing, so the saved dump is removed");
+                saved.discard();
+            }
+        };
         let asked_at = Instant::now();
-        if self.leap(client, cause, call) {
+        if let Some(report) = self.leap(search, client, cause, call)? {
+            tracing::info!("took the changes that the upstream's log lacks: {report}");
             self.health.in_step_as_of(asked_at);
+            self.ledger.note_contact();
+            discard_if_needless(&report);
             return Ok(Event::Leaped);
         }
-        let saved = self.save_own_changes(client)?;
-        let asked_at = Instant::now();
         let begun = || {
             tracing::info!("starting a full resync: {cause}");
             self.health.resync_started();
@@ -288,35 +305,32 @@ impl Follower {
             }
         };
         self.health.in_step_as_of(asked_at);
-        if let Some(saved) = saved.filter(|_| report.added + report.changed + report.removed == 0) {
-            tracing::info!("the resync undid nothing, so the saved dump is removed");
-            saved.discard();
-        }
+        discard_if_needless(&report);
         self.ledger.note_resync(cause, format, &report);
         Ok(Event::Resynced)
     }
 
-    /// Whether the upstream's history has brought this store up to date. If not, a resync will.
-    fn leap(&self, client: &mut Client, cause: &ResyncCause, call: Call) -> bool {
+    /// Has the upstream's history bring this store up to date. After `None`, a resync must.
+    fn leap(
+        &self,
+        search: &mut Search,
+        client: &mut Client,
+        cause: &ResyncCause,
+        call: Call,
+    ) -> Result<Option<LoadReport>> {
         let need = match (cause, call) {
-            (ResyncCause::Log(ResyncReason::Empty), _) | (_, Call::Plain) => return false,
+            // Policies that lack their lockout fields differ although they have not changed.
+            _ if search.has_leap_failed || self.condition()? != Condition::Sound => {
+                return Ok(None);
+            }
+            (ResyncCause::Log(ResyncReason::Empty), _) => return Ok(None),
             (ResyncCause::Log(_), Call::Extended) => Need::Behind,
             (ResyncCause::Log(_), Call::Again) => Need::Outrun,
-            _ => return false,
+            _ => return Ok(None),
         };
-        match (Caller { client, tasks: &self.tasks }).leap(&self.store, need) {
-            Ok(Some(report)) => {
-                tracing::info!("took the changes that the upstream's log lacks: {report}");
-                self.ledger.note_contact();
-                true
-            }
-            Ok(None) => false,
-            Err(error) => {
-                self.soundness.note(&error);
-                tracing::warn!("cannot take the changes that the upstream's log lacks: {error:#}");
-                false
-            }
-        }
+        let leaped = (Caller { client, tasks: &self.tasks }).leap(&self.store, need);
+        search.has_leap_failed = leaped.is_err();
+        leaped.context("cannot take the changes that the upstream's log lacks")
     }
 
     /// `None` if the upstream lacks the extended call.

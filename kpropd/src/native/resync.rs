@@ -96,15 +96,21 @@ impl<'a> Caller<'a> {
         begun();
         let path = spool_path(store.database_name());
         let answer = Answer::begin(receive)?;
+        let mut spool = Spool::open(&path, &store.state()?);
         let report = soundness.resync(|store| {
-            let mut spool = Spool::open(&path, &store.state()?);
-            let (transaction, report) = difference::apply_resync(store, answer, send, &mut spool)?;
-            self.tasks.ensure_running()?;
+            let keep_going = || self.tasks.ensure_running();
+            let (transaction, report) =
+                difference::apply_resync(store, answer, send, &mut spool, keep_going)?;
+            keep_going()?;
             transaction.commit()?;
             Ok(report)
-        })?;
-        Spool::remove(&path);
-        Ok(Some(report))
+        });
+        // What the store has refused once must not be offered to it at every attempt.
+        let is_of_link = |error: &anyhow::Error| !error.is::<kreplica_store::Error>();
+        if !report.as_ref().is_err_and(is_of_link) {
+            Spool::remove(&path);
+        }
+        report.map(Some)
     }
 
     /// Takes the records that the upstream's history says have changed, in one commit.
@@ -132,8 +138,10 @@ impl<'a> Caller<'a> {
 }
 
 /// Removes what a resync that was cut has left, once the store no longer needs one.
-pub(crate) fn forget_cut_resync(database_name: &Path) {
-    Spool::remove(&spool_path(database_name));
+pub(crate) fn forget_cut_resync(store: &Store) {
+    if let Ok(state) = store.state() {
+        Spool::remove_if_useless(&spool_path(store.database_name()), &state);
+    }
 }
 
 fn spool_path(database_name: &Path) -> PathBuf {

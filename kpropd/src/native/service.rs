@@ -123,7 +123,11 @@ impl Replication for Service {
         let answer = self.stream_parts(name, move |service, name, sender| {
             let _presence = service.health.presence(name);
             let timeline = Timeline::of(service.snapshot_for(name, position, &hearing)?)?;
-            let may_leap = |it: &Timeline| is_outrun || it.snapshot().state().full_resyncs > 0;
+            // A host that was never a replica has no resync in its history.
+            let may_leap = |timeline: &Timeline| {
+                let state = timeline.snapshot().state();
+                is_outrun || state.role.is_read_only() || state.full_resyncs > 0
+            };
             let Some(timeline) = timeline.filter(may_leap) else { return Ok(()) };
             let since = timeline.since(position)?.filter(|since| is_outrun || since.has_resync);
             let Some(since) = since else { return Ok(()) };

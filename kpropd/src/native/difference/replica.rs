@@ -142,6 +142,7 @@ pub(crate) fn apply_resync<'s>(
     answer: Answer<impl FnMut() -> Result<Part> + Send>,
     mut send: impl FnMut(Ranges),
     spool: &mut Spool,
+    keep_going: impl Fn() -> Result<()>,
 ) -> Result<(Transaction<'s>, LoadReport)> {
     let mut transaction = store.begin_resync(answer.head)?;
     transaction.count_full_resync(Format::Ipropx);
@@ -152,11 +153,13 @@ pub(crate) fn apply_resync<'s>(
         transaction.prove_each_body(|_, _, _| anyhow::Ok(()))?;
         let mut unpacker = Unpacker::new()?;
         spool.replay(|packed| {
+            keep_going()?;
             // The upstream is waiting for the first range.
             send(Ranges::default());
             let Ok(spans) = unpacker.unpack(packed) else { return anyhow::Ok(false) };
             for span in spans {
-                transaction.replace_range(&span.range, &span.records, &mut report)?;
+                // A record that was absent then may be back by now, and must keep its local state.
+                transaction.put_all(&span.records, &mut report)?;
             }
             Ok(true)
         })?;

@@ -14,6 +14,9 @@ const FORMAT: u32 = 1;
 /// More than any part.
 const MAX_PACKED_BYTES: u64 = 32 << 20;
 
+/// More than the pages that LMDB holds back until the commit.
+const MIN_FREE_BYTES: u64 = 256 << 20;
+
 pub(crate) struct Spool {
     path: PathBuf,
     /// `None` if the file cannot be used.
@@ -23,10 +26,7 @@ pub(crate) struct Spool {
 impl Spool {
     /// Opens the file, and empties it unless it was begun for a store in this state.
     pub fn open(path: &Path, state: &State) -> Self {
-        let head = state.history.head;
-        let words =
-            [FORMAT, head.serial.0, head.seconds.0, head.microseconds].map(u32::to_le_bytes);
-        let header = [b"KRSP", words.as_flattened()].concat();
+        let header = header(state);
         let open = || {
             let mut options = File::options();
             options.read(true).write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
@@ -48,6 +48,16 @@ impl Spool {
     pub fn remove(path: &Path) {
         // Usually there is none.
         let _ = fs::remove_file(path);
+    }
+
+    /// Removes the file if the store has moved on without it, or no longer follows anybody.
+    pub fn remove_if_useless(path: &Path, state: &State) {
+        let expected = header(state);
+        let mut found = vec![0; expected.len()];
+        let is_there = File::open(path).and_then(|mut file| file.read_exact(&mut found)).is_ok();
+        if is_there && (found != expected || !state.role.is_read_only()) {
+            Self::remove(path);
+        }
     }
 
     pub(super) fn is_empty(&mut self) -> bool {
@@ -77,7 +87,9 @@ impl Spool {
     pub(super) fn add(&mut self, packed: &[u8]) {
         let Some(mut file) = self.file.take() else { return };
         let length = (packed.len() as u32).to_le_bytes();
-        let written = file.write_all(&length).and_then(|()| file.write_all(packed));
+        let written = require_room(&file)
+            .and_then(|()| file.write_all(&length))
+            .and_then(|()| file.write_all(packed));
         self.keep(written.map(|()| file));
     }
 
@@ -96,6 +108,20 @@ impl Spool {
                 self.discard();
             }
         }
+    }
+}
+
+fn header(state: &State) -> Vec<u8> {
+    let head = state.history.head;
+    let words = [FORMAT, head.serial.0, head.seconds.0, head.microseconds].map(u32::to_le_bytes);
+    [b"KRSP", words.as_flattened()].concat()
+}
+
+fn require_room(file: &File) -> io::Result<()> {
+    let disk = rustix::fs::fstatvfs(file)?;
+    match disk.f_bavail.saturating_mul(disk.f_frsize) {
+        MIN_FREE_BYTES.. => Ok(()),
+        _ => Err(io::Error::other("its disk has less than 256 MiB free")),
     }
 }
 

@@ -102,7 +102,7 @@ fn resync(
         let path = replica.database_name().with_extension("spool");
         let mut spool = Spool::open(&path, &replica.state()?);
         let send = move |ranges| drop(send_ranges.send(ranges));
-        apply_resync(replica, answer, send, &mut spool)?.0.commit()?;
+        apply_resync(replica, answer, send, &mut spool, || Ok(()))?.0.commit()?;
         Ok(sender.join().unwrap()?.records)
     })
 }
