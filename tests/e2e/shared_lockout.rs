@@ -191,9 +191,11 @@ fn a_lock_survives_restarts_and_a_resync_and_reaches_a_new_replica_with_a_wrong_
     realm.hosts[1].catch_up_with(&realm.hosts[0]);
     realm.start_leaf();
     realm.hosts[2].catch_up_with(&realm.hosts[0]);
+    // The relay has taken a resync, and has passed it on as changes.
+    assert_eq!(realm.hosts[1].status()["full_resyncs"], 2);
     assert_eq!(
         (realm.hosts[2].status()["full_resyncs"].as_u64(), realm.logins()),
-        (Some(2), [Locked; 3])
+        (Some(1), [Locked; 3])
     );
 
     let spare = realm.lab.host("spare");

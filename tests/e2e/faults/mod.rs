@@ -42,17 +42,19 @@ impl Tally {
 #[test]
 fn each_kind_of_fault_takes_effect_and_loses_nothing() {
     isolated(|| {
-        let forced = [
-            (Work::Load, Fault::FullDisk(0), WRITE_REFUSED),
-            (Work::Load, Fault::FullDisk(1), APPLY_REFUSED),
-            (Work::Resync(1), Fault::Link(0, Flow::CutAfter(100_000)), RESYNC_CUT),
-            (Work::Update, Fault::DamageWatchedRecord(1), STORE_REPLACED),
-            (Work::Update, Fault::PowerLoss(0), UNSYNCED_DROPPED),
+        // A store that is replaced takes every record, which is long enough a resync to cut.
+        let damage = Fault::DamageWatchedRecord(1);
+        let forced: [(_, &[_], _); 5] = [
+            (Work::Load, &[Fault::FullDisk(0)], WRITE_REFUSED),
+            (Work::Load, &[Fault::FullDisk(1)], APPLY_REFUSED),
+            (Work::Update, &[damage], STORE_REPLACED),
+            (Work::Update, &[Fault::Link(0, Flow::CutAfter(100_000)), damage], RESYNC_CUT),
+            (Work::Update, &[Fault::PowerLoss(0)], UNSYNCED_DROPPED),
         ];
         let mut rng = fastrand::Rng::with_seed(1);
         Realm::run(&mut Tally::default(), |realm| {
-            for (work, fault, effect) in forced {
-                realm.forced_round(work, fault, effect, &mut rng);
+            for (work, faults, effect) in forced {
+                realm.forced_round(work, faults, effect, &mut rng);
             }
             realm.opening_round("mmap", 2);
             assert_eq!(realm.tally.of(OPENER_KILLED), 1);

@@ -159,9 +159,9 @@ impl Realm<'_> {
     }
 
     /// Strikes before the work, and lets the fault last until it has had its effect.
-    pub fn forced_round(&mut self, work: Work, fault: Fault, effect: &str, rng: &mut Rng) {
-        assert_eq!(self.count_of(effect), 0, "{effect} before {fault:?}");
-        self.begin(work, |realm| realm.strike(fault, rng));
+    pub fn forced_round(&mut self, work: Work, faults: &[Fault], effect: &str, rng: &mut Rng) {
+        assert_eq!(self.count_of(effect), 0, "{effect} before {faults:?}");
+        self.begin(work, |realm| faults.iter().for_each(|&fault| realm.strike(fault, rng)));
         self.end(work, |realm| _ = wait_for(effect, || realm.count_of(effect) > 0));
     }
 
