@@ -1,3 +1,4 @@
+use std::borrow::Cow;
 use std::ops::BitOr;
 
 /// MIT's name for each flag, by bit number.
@@ -40,12 +41,18 @@ impl Attributes {
 
     /// The flags that are set, by MIT's names. One without a name is shown like `0x00000400`.
     pub fn names(self) -> impl Iterator<Item = String> {
-        (0..32).filter(move |bit| self.0 & 1 << bit != 0).map(Self::name_of_bit)
+        (0..32).filter(move |bit| self.0 & 1 << bit != 0).map(|bit| Self::name_of_bit(bit).into())
     }
 
-    pub(crate) fn name_of_bit(bit: usize) -> String {
+    /// The flag that [`Self::names`] shows by this name, in upper or lower case.
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        let bit = (0..32).find(|&bit| Self::name_of_bit(bit).eq_ignore_ascii_case(name));
+        bit.map(|bit| Self(1 << bit))
+    }
+
+    fn name_of_bit(bit: usize) -> Cow<'static, str> {
         let name = NAMES.get(bit).filter(|name| !name.is_empty());
-        name.map_or_else(|| format!("{:#010x}", 1u32 << bit), |&name| name.into())
+        name.map_or_else(|| format!("{:#010x}", 1u32 << bit).into(), |&name| name.into())
     }
 
     /// Whether every flag of `other` is set.

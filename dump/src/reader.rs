@@ -1,3 +1,4 @@
+use std::borrow::Cow;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -111,15 +112,20 @@ impl<'a> Reader<'a> {
         }
         self.object_line = None;
         let Some(ending) = self.advance()? else { return Ok(None) };
+        self.parse_from_line(ending).map(Some)
+    }
+
+    /// As [`Self::read_record`], for the record that starts on the current line.
+    fn parse_from_line(&mut self, ending: Ending) -> Result<Parsed<()>, Error> {
         if self.header.format == Format::Jsonl && ending != Ending::TooLong {
-            return self.read_object().map(Some);
+            return self.read_object();
         }
-        Ok(Some(self.parse_line(ending)))
+        Ok(self.parse_line(ending))
     }
 
     /// Skims the names alone, to the end or to the first that is out of order or in doubt.
     pub(crate) fn is_in_order(&mut self, master_key: &mut Option<Principal>) -> bool {
-        if self.header.format == Format::Jsonl {
+        if self.array.is_some() {
             return false;
         }
         let mut previous = (false, Vec::new());
@@ -128,19 +134,14 @@ impl<'a> Reader<'a> {
                 Ok(Some(ending)) => ending,
                 other => return other.is_ok(),
             };
-            let mut fields = self.lines.text().split(|&byte| byte == b'\t');
-            let (is_policy, name) = match fields.next() {
-                Some(b"princ") => (false, fields.nth(5)),
-                Some(b"policy") => (true, fields.next()),
-                _ => return false,
-            };
+            let Some((is_policy, name)) = self.skim_line() else { return false };
             // A name with an escape may be spelled otherwise than it is stored.
-            let parsed = name
+            let parsed = Some(&*name)
                 .filter(|name| !is_policy && name.contains(&b'\\'))
                 .map(crate::PrincipalName::parse);
             let name = match &parsed {
                 Some(parsed) => parsed.as_ref().ok().map(|name| name.as_bytes()),
-                None => name,
+                None => Some(&*name),
             };
             let Some(name) = name.filter(|&name| (is_policy, name) > (previous.0, &previous.1[..]))
             else {
@@ -148,9 +149,23 @@ impl<'a> Reader<'a> {
             };
             previous.0 = is_policy;
             name.clone_into(&mut previous.1);
-            if name.starts_with(b"K/M@") && self.parse_line(ending).is_ok() {
+            if previous.1.starts_with(b"K/M@") && matches!(self.parse_from_line(ending), Ok(Ok(())))
+            {
                 ordered::note_master_key(&self.record, master_key);
             }
+        }
+    }
+
+    /// Whether the current line is a policy's, and the name on it.
+    fn skim_line(&self) -> Option<(bool, Cow<'_, [u8]>)> {
+        if self.header.format == Format::Jsonl {
+            return jsonl::skim(self.lines.text());
+        }
+        let mut fields = self.lines.text().split(|&byte| byte == b'\t');
+        match fields.next()? {
+            b"princ" => Some((false, fields.nth(5)?.into())),
+            b"policy" => Some((true, fields.next()?.into())),
+            _ => None,
         }
     }
 

@@ -1,4 +1,4 @@
-//! Reads a JSON object into a record.
+//! The general reader, which turns any JSON object into a record or names its fault.
 
 use std::collections::BTreeSet;
 
@@ -53,7 +53,7 @@ const POLICY_FIELDS: &[&str] = &[
     "tl",
 ];
 
-pub(crate) fn read(text: &[u8]) -> Parsed<Record> {
+pub(super) fn read(text: &[u8]) -> Parsed<Record> {
     let value = Value::parse(text)?;
     let object = value.object()?;
     if object.or_default("version", Value::number::<u32>)? > VERSION {
@@ -87,7 +87,23 @@ fn read_principal(object: Object<'_>) -> Parsed<Principal> {
     }
 
     let lifted = read_lifted(object)?;
-    for (kind, data) in object.or_default("tl", |values| values.list(read_tl))? {
+    let listed = object.or_default("tl", |values| values.list(read_tl))?;
+    place_values(&mut principal, listed, lifted);
+    if let Some(policy) = object.optional("policy", read_policy_name)? {
+        principal.set_policy(Some(&policy));
+        let data = principal.tl(TlData::KADMIN_DATA).unwrap_or_default();
+        check_length(data).map_err(|fault| fault.under("policy"))?;
+    }
+    Ok(principal)
+}
+
+/// Gives a principal the values that are `listed` in `tl`, with the `lifted` ones in their places.
+pub(super) fn place_values(
+    principal: &mut Principal,
+    listed: Vec<(i16, Option<Octets>)>,
+    lifted: Vec<(i16, Vec<u8>)>,
+) {
+    for (kind, data) in listed {
         if data.is_some() || lifted.iter().any(|(lifted, _)| *lifted == kind) {
             principal.tl_data.push(TlData { kind, contents: data.unwrap_or_default() });
         }
@@ -95,12 +111,6 @@ fn read_principal(object: Object<'_>) -> Parsed<Principal> {
     for (kind, contents) in lifted {
         principal.set_tl(kind, contents);
     }
-    if let Some(policy) = object.optional("policy", read_policy_name)? {
-        principal.set_policy(Some(&policy));
-        let data = principal.tl(TlData::KADMIN_DATA).unwrap_or_default();
-        check_length(data).map_err(|fault| fault.under("policy"))?;
-    }
-    Ok(principal)
 }
 
 /// The tagged values that have fields of their own, apart from the policy.
@@ -228,9 +238,7 @@ fn check_length(bytes: &[u8]) -> Parsed<()> {
 
 fn read_flags(value: &Value<'_>) -> Parsed<Attributes> {
     let flags = value.list(|name| {
-        let name = name.text()?;
-        let bit = (0..32).find(|&bit| Attributes::name_of_bit(bit).eq_ignore_ascii_case(name));
-        bit.map(|bit| Attributes(1 << bit)).ok_or_else(|| {
+        Attributes::named(name.text()?).ok_or_else(|| {
             invalid("unknown flag; flags are MIT's, such as REQUIRES_PRE_AUTH or DISALLOW_ALL_TIX")
         })
     })?;
@@ -238,19 +246,21 @@ fn read_flags(value: &Value<'_>) -> Parsed<Attributes> {
 }
 
 fn read_time(value: &Value<'_>) -> Parsed<Timestamp> {
-    let seconds = match value {
-        Value::Null => Some(0),
-        Value::Text(text) => {
-            text.parse::<jiff::Timestamp>().ok().and_then(|time| time.as_second().try_into().ok())
-        }
-        _ => value.number().ok(),
+    let time = match value {
+        Value::Null => Some(Timestamp::NEVER),
+        Value::Text(text) => time_of(text),
+        _ => value.number().ok().map(Timestamp),
     };
-    seconds.map(Timestamp).ok_or_else(|| {
+    time.ok_or_else(|| {
         invalid(
             "a time is null, whole seconds since 1970, or like 2040-01-31T00:00:00Z, \
              and is before 2106",
         )
     })
+}
+
+pub(super) fn time_of(text: &str) -> Option<Timestamp> {
+    text.parse::<jiff::Timestamp>().ok()?.as_second().try_into().ok().map(Timestamp)
 }
 
 fn read_name(value: &Value<'_>) -> Parsed<PrincipalName> {
