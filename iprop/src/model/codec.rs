@@ -29,10 +29,16 @@ impl<'a> Decoder<'a> {
         self.array().map(u32::from_le_bytes)
     }
 
+    /// Reads a length and then that many bytes.
+    #[inline]
+    pub fn bytes(&mut self) -> Result<&'a [u8], Malformed> {
+        let length = self.u16()?;
+        self.take(length.into())
+    }
+
     #[inline]
     pub fn octets(&mut self, into: &mut Octets) -> Result<(), Malformed> {
-        let length = self.u16()?;
-        self.take(length.into())?.clone_into(into);
+        self.bytes()?.clone_into(into);
         Ok(())
     }
 
@@ -41,6 +47,13 @@ impl<'a> Decoder<'a> {
     pub fn typed(&mut self, kind: &mut i16, into: &mut Octets) -> Result<(), Malformed> {
         *kind = self.u16()?.cast_signed();
         self.octets(into)
+    }
+
+    /// As [`Self::typed`], but passes over the bytes.
+    #[inline]
+    pub fn kind(&mut self) -> Result<i16, Malformed> {
+        let kind = self.u16()?.cast_signed();
+        self.bytes().map(|_| kind)
     }
 
     pub fn tl_data(&mut self, values: &mut Vec<TlData>) -> Result<(), Malformed> {

@@ -6,6 +6,9 @@ use super::codec::{Decoder, Encoder};
 use super::{Kind, Name, local};
 use crate::Malformed;
 
+/// A principal whose name and body fit in this cannot pass the limits of a record.
+const PLAIN_BYTES: usize = 64 << 10;
+
 /// The part of a record that every KDC shares.
 ///
 /// Its encoding has no room for the three counters, and every constructor drops tagged values of
@@ -44,6 +47,16 @@ impl Replicated {
 
     /// Checks a body from a peer or a log, and drops any local values that it holds.
     pub fn decode(name: Name, body: &[u8]) -> Result<Self, Malformed> {
+        if name.kind() == Kind::Principal
+            && name.as_bytes().len() + body.len() <= PLAIN_BYTES
+            && Outline::of(body).is_ok_and(|outline| outline.is_canonical)
+        {
+            return Ok(Self { name, body: body.into() });
+        }
+        Self::encoded_again(name, body)
+    }
+
+    fn encoded_again(name: Name, body: &[u8]) -> Result<Self, Malformed> {
         let mut record = name.blank_record();
         merge_into(&mut record, body, Counters::default(), &[])?;
         Self::of(&record)
@@ -80,18 +93,14 @@ impl Replicated {
 
     /// Whether the record that `old_body` encodes has a tagged value or extra data that this lacks.
     pub fn removes_value_of(&self, old_body: &[u8]) -> Result<bool, Malformed> {
-        let old = Self { name: self.name.clone(), body: old_body.into() };
-        let old = old.to_record()?;
-        let new = self.to_record()?;
-        let (Record::Principal(old), Record::Principal(new)) = (old, new) else {
+        if self.name.kind() != Kind::Principal {
             return Ok(false);
-        };
-        let kinds = |principal: &Principal| {
-            principal.tl_data.iter().map(|value| value.kind).collect::<BTreeSet<_>>()
-        };
-        Ok(old.extra_data != new.extra_data
-            || new.tl_data.len() < old.tl_data.len()
-            || !kinds(&old).is_subset(&kinds(&new)))
+        }
+        let old = Outline::of(old_body)?;
+        let new = Outline::of(&self.body)?;
+        let keeps_kinds = old.kinds().eq(new.kinds())
+            || BTreeSet::from_iter(old.kinds()).is_subset(&new.kinds().collect());
+        Ok(old.extra_data != new.extra_data || new.value_count < old.value_count || !keeps_kinds)
     }
 
     /// The record, with no local state.
@@ -174,6 +183,46 @@ fn decode_principal(decoder: &mut Decoder<'_>, principal: &mut Principal) -> Res
     decoder.octets(&mut principal.extra_data)
 }
 
+/// What a principal's body shows without being copied.
+struct Outline<'a> {
+    /// Whether decoding and encoding it would give the same bytes.
+    is_canonical: bool,
+    value_count: u16,
+    /// The body, from its first tagged value on.
+    values: &'a [u8],
+    extra_data: &'a [u8],
+}
+
+impl<'a> Outline<'a> {
+    fn of(body: &'a [u8]) -> Result<Self, Malformed> {
+        let mut decoder = Decoder(body);
+        decoder.take(size_of::<u16>() + 5 * size_of::<u32>())?;
+        let value_count = decoder.u16()?;
+        let values = decoder.0;
+        let mut is_canonical = true;
+        for _ in 0..value_count {
+            is_canonical &= decoder.kind()? >= 0;
+        }
+        for _ in 0..decoder.u16()? {
+            let _kvno = decoder.u16()?;
+            let _enctype = decoder.kind()?;
+            let [has_salt] = decoder.array()?;
+            is_canonical &= has_salt <= 1;
+            if has_salt > 0 {
+                let _salt_type = decoder.kind()?;
+            }
+        }
+        let extra_data = decoder.bytes()?;
+        decoder.end().map(|()| Self { is_canonical, value_count, values, extra_data })
+    }
+
+    /// The types of its tagged values.
+    fn kinds(&self) -> impl Iterator<Item = i16> {
+        let mut decoder = Decoder(self.values);
+        (0..self.value_count).map_while(move |_| decoder.kind().ok())
+    }
+}
+
 fn encode_policy(policy: &Policy, encoder: &mut Encoder<'_>) {
     encoder.words(&[
         policy.password_min_life,
@@ -252,6 +301,19 @@ mod tests {
         body[kind] = 0xff;
         let record = Replicated::decode(Name::default(), &body).unwrap().to_record().unwrap();
         assert_eq!(record, Record::Principal(Principal::default()));
+    }
+
+    #[test]
+    fn a_body_with_any_bit_flipped_is_taken_only_as_encoding_it_again_would_leave_it() {
+        let bodies = sample().map(|record| Replicated::of(&record).unwrap());
+        for Replicated { name, body } in bodies.filter(|it| it.body.len() < 400).step_by(4) {
+            for bit in 0..body.len() * 8 {
+                let mut body = body.clone();
+                body[bit / 8] ^= 1 << (bit % 8);
+                let again = Replicated::encoded_again(name.clone(), &body);
+                assert_eq!(Replicated::decode(name.clone(), &body), again);
+            }
+        }
     }
 
     #[test]
