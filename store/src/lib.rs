@@ -12,8 +12,8 @@
 //!    what a store's files hold.
 //! 3. `daemon_link` and `member_write`, which get a cluster's confirmation of a write; `store`, and
 //!    then `snapshot`, `transaction`, `timeline` and `watch`: an open store.
-//! 4. `open`, `backlog`, `write_behind`, `load`, `past`, `expiry`, `role_change`, `check` and `account`: the basic
-//!    operations.
+//! 4. `open`, `backlog`, `write_behind`, `sorter` and then `load`, `past`, `expiry`, `role_change`,
+//!    `check` and `account`: the basic operations.
 //! 5. `verify` and `ranges`; `member`; `salvage` and then `rebuild`; `shared_lockout` and then `lockout`.
 //!
 //! This crate is internal to kreplica; its interface may change with any release.
@@ -54,6 +54,7 @@ mod shared_lockout;
 mod short_formats;
 mod side_file;
 mod snapshot;
+mod sorter;
 mod state;
 mod store;
 mod stored_row;

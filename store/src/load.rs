@@ -4,18 +4,17 @@
 //! because each stored record that the dump names is ticked off by its slot number.
 
 use std::collections::BTreeSet;
-use std::fs::File;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
-use std::time::Duration;
 
 use kreplica_dump::{Escaped, Format, PolicyName, Record};
-use kreplica_iprop::{Act, Kind, LocalState, Name, Origin, Replicated};
+use kreplica_iprop::{Act, Kind, Name, Origin, Replicated};
 
 use crate::kept::Source;
 use crate::lmdb::{Image, Order, Place};
 use crate::row::Row;
+use crate::sorter::{Sorter, Staged};
 use crate::stored_row::stored;
 use crate::{
     Author, Error, Outcome, Overwrite, Records, Result, Transaction, short_formats, snapshot,
@@ -26,7 +25,6 @@ const BATCH_RECORDS: usize = 2048;
 const BATCH_BYTES: usize = 1 << 20;
 /// How many policy names are remembered, to warn of those that are missing.
 const MAX_POLICIES_NAMED: usize = 4096;
-const SYNC_EVERY: Duration = Duration::from_millis(50);
 
 /// How a dump is loaded.
 #[derive(Clone, Copy, Debug)]
@@ -80,13 +78,6 @@ impl std::fmt::Display for LoadReport {
     }
 }
 
-#[derive(Default)]
-struct Staged {
-    replicated: Replicated,
-    local: LocalState,
-    line: u64,
-}
-
 impl Transaction<'_> {
     /// Brings the store into line with a dump. No record may have been changed before it.
     pub fn load(
@@ -121,27 +112,27 @@ impl Transaction<'_> {
             self.prove_records()?;
         }
         let mut comparison = Comparison::new(self, reader.source(), options)?;
-        // Opened anew, not duplicated: the kernel reports a write error once to each opening, and
-        // the commit must hear of it.
-        let path = self.files.database.path();
-        let data_file = File::open(path).map_err(Error::file(path))?;
+        let _writing_behind = self.write_behind()?;
+        let mut sorter = Sorter::beside(self.files.database.path());
+        let mut store = |staged: &mut Staged| {
+            if keeps_rules {
+                self.complete(&mut staged.replicated, format)?;
+            }
+            comparison.add(self, staged)
+        };
         let policies_named = thread::scope(|scope| {
             let (full, filled) = mpsc::sync_channel(4);
             let (spent, reusable) = mpsc::channel();
-            let (_loading, ended) = mpsc::channel::<()>();
             let parser = scope.spawn(move || parse(reader, &full, &reusable));
-            scope.spawn(move || write_behind(&data_file, &ended));
             for mut batch in filled {
-                for staged in &mut batch {
-                    if keeps_rules {
-                        self.complete(&mut staged.replicated, format)?;
-                    }
-                    comparison.add(self, staged)?;
+                if !sorter.holds_back(&batch)? {
+                    batch.iter_mut().try_for_each(&mut store)?;
                 }
                 // Fails only once the parser has ended, and needs no more buffers.
                 let _ = spent.send(batch);
             }
-            parser.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            let named = parser.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            sorter.finish(store).map(|()| named)
         })?;
         if let Extent::Full(guard) = options.extent {
             comparison.check(&self.writer.base, guard)?;
@@ -203,14 +194,6 @@ fn parse(
         if count == 0 || full.send(batch).is_err() {
             return Ok(policies);
         }
-    }
-}
-
-/// Sends the pages that LMDB has spilled to disk while the load goes on, so that the commit's
-/// sync has little left to do.
-fn write_behind(file: &File, ended: &Receiver<()>) {
-    while ended.recv_timeout(SYNC_EVERY) == Err(RecvTimeoutError::Timeout) {
-        let _ = file.sync_data();
     }
 }
 

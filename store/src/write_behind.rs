@@ -1,8 +1,9 @@
-//! Sends the pages that LMDB has spilled to disk while a large transaction goes on, so that its
-//! commit's sync has little left to do.
+//! Sends the pages that LMDB writes to disk while a large transaction goes on, so that the commit's
+//! sync has little left to do.
 
 use std::fs::File;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use crate::{Error, Result, Transaction};
@@ -11,23 +12,33 @@ const SYNC_EVERY: Duration = Duration::from_millis(50);
 
 /// The syncing goes on until this is dropped.
 pub struct WriteBehind {
-    _running: Sender<()>,
+    stop: Sender<()>,
+    /// `None` only while it is dropped.
+    thread: Option<JoinHandle<()>>,
 }
 
 impl Transaction<'_> {
     /// Starts to sync in the background.
     pub fn write_behind(&self) -> Result<WriteBehind> {
+        let path = self.files.database.path();
         // Opened anew, not duplicated: the kernel reports a write error once to each opening, and
         // the commit must hear of it.
-        let path = self.files.database.path();
         let file = File::open(path).map_err(Error::file(path))?;
-        let (running, ended) = mpsc::channel();
-        let sync = move || {
-            while ended.recv_timeout(SYNC_EVERY) == Err(RecvTimeoutError::Timeout) {
+        let (stop, stopped) = mpsc::channel();
+        let thread = thread::Builder::new().spawn(move || {
+            while stopped.recv_timeout(SYNC_EVERY) == Err(RecvTimeoutError::Timeout) {
                 let _ = file.sync_data();
             }
-        };
-        std::thread::Builder::new().spawn(sync).map_err(Error::file(path))?;
-        Ok(WriteBehind { _running: running })
+        });
+        Ok(WriteBehind { stop, thread: Some(thread.map_err(Error::Io)?) })
+    }
+}
+
+impl Drop for WriteBehind {
+    fn drop(&mut self) {
+        let _ = self.stop.send(());
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
     }
 }
