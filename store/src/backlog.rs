@@ -23,16 +23,8 @@ impl Snapshot {
         if let Err(reason) = history.check(position, logged.map(Position::from)) {
             return Ok(Backlog::Resync(reason));
         }
-        let mut updates = Vec::new();
-        let mut bytes = 0;
-        let mut serial = position.serial;
-        while serial < history.head.serial && bytes < max_bytes {
-            serial.0 += 1;
-            let (entry, size) = self.entry(serial)?.ok_or_else(missing_entry)?;
-            bytes += size as usize;
-            updates.push(entry.try_into().map_err(Error::damaged)?);
-        }
-        Ok(Backlog::Updates(updates))
+        log::read_after(self.image(), position.serial, history.head.serial, max_bytes)
+            .map(Backlog::Updates)
     }
 
     /// The position after the last whole commit that is not past `bound`, if the log reaches back

@@ -1,5 +1,6 @@
 //! The update log: entries keyed by serial, with no gaps from the floor to the head.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use kreplica_dump::{Position, Serial};
@@ -214,6 +215,35 @@ fn is_undo(origin: Option<&Arc<Origin>>) -> bool {
 /// The entry with a serial and its size, if the log has it.
 pub(crate) fn read(image: &Image, serial: Serial) -> Result<Option<(proto::Update, u64)>> {
     image.get(&LOG, &serial.0.to_be_bytes(), decode)
+}
+
+/// The entries after the serial `after` and up to `last`, stopping once they come to `max_bytes`.
+pub(crate) fn read_after(
+    image: &Image,
+    after: Serial,
+    last: Serial,
+    max_bytes: usize,
+) -> Result<Vec<Update>> {
+    let mut updates = Vec::new();
+    let mut serial = after;
+    let mut bytes = 0;
+    let wants_more = |serial, bytes| serial < last && bytes < max_bytes;
+    if wants_more(serial, bytes) {
+        image.scan(&LOG, &(after.0 + 1).to_be_bytes(), |key, value| {
+            serial.0 += 1;
+            if key != serial.0.to_be_bytes() {
+                return Err(missing_entry());
+            }
+            bytes += value.len();
+            updates.push(message::<proto::Update>(value)?.try_into().map_err(Error::damaged)?);
+            Ok(if wants_more(serial, bytes) {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(())
+            })
+        })?;
+    }
+    if wants_more(serial, bytes) { Err(missing_entry()) } else { Ok(updates) }
 }
 
 fn decode(sealed: &[u8]) -> Result<(proto::Update, u64)> {

@@ -4,11 +4,13 @@
 
 use std::collections::BTreeMap;
 
-use kreplica_dump::{Counters, Position, Principal, PrincipalName, Record, Serial};
-use kreplica_iprop::{Kind, Name, ResyncReason};
+use kreplica_dump::{Counters, Format, Position, Principal, PrincipalName, Record, Serial};
+use kreplica_dump::{Reader, Timestamp, Writer};
+use kreplica_iprop::{Change, Kind, Name, Replicated, ResyncReason, Update};
 use tempfile::TempDir;
 
-use crate::{Author, Backlog, Order, Overwrite, Result, Store};
+use crate::{Author, Backlog, Before, Extent, Guard, LoadOptions, LoadReport, Order, Overwrite};
+use crate::{Result, Store, Timeline};
 
 fn name(index: u32) -> PrincipalName {
     format!("user{index:05}@A").parse().unwrap()
@@ -42,6 +44,126 @@ fn failures(store: &Store) -> u32 {
 fn record_failures(store: &Store, count: u32) {
     let change = |old| Counters { fail_auth_count: count, ..old };
     store.update_counters(&name(0), change).unwrap().unwrap();
+}
+
+fn records(store: &Store) -> Vec<Record> {
+    let mut records = Vec::new();
+    for kind in Kind::ALL {
+        let collect = |record: &Record| {
+            records.push(record.clone());
+            Result::<()>::Ok(())
+        };
+        store.snapshot().unwrap().for_each(kind, Order::Ascending, collect).unwrap();
+    }
+    records
+}
+
+fn load(store: &Store, records: &[Record]) -> Result<LoadReport> {
+    let mut writer = Writer::new(Vec::new(), Format::V7);
+    records.iter().for_each(|record| writer.write(record).unwrap());
+    let dump = writer.finish().unwrap();
+    let options = LoadOptions { extent: Extent::Full(Guard::None), overwrite: Overwrite::ALL };
+    let mut transaction = store.begin(Author::Local)?;
+    let report = transaction.load(&mut Reader::new(&dump[..], "dump")?, options)?;
+    transaction.commit().map(|_| report)
+}
+
+/// Several batches of principals that have local state, and a policy.
+fn realm() -> Vec<Record> {
+    let principals = (0..5000).map(|index| {
+        let mut principal = principal(index, index as usize % 100);
+        principal.counters.fail_auth_count = index % 3;
+        principal.set_tl(-1, index.to_le_bytes());
+        Record::Principal(principal)
+    });
+    principals.chain([Name::Policy("a".parse().unwrap()).blank_record()]).collect()
+}
+
+#[test]
+fn a_shuffled_dump_gives_the_same_records_and_file_size_and_leaves_no_file() {
+    let sorted = realm();
+    let mut shuffled = sorted.clone();
+    fastrand::Rng::with_seed(1).shuffle(&mut shuffled);
+    let [of_sorted, of_shuffled] = [&sorted, &shuffled].map(|dump| {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open_or_create(&folder.path().join("principal")).unwrap();
+        assert_eq!(load(&store, dump).unwrap().added, 5001);
+        assert!(records(&store) == sorted);
+        let files = folder.path().read_dir().unwrap().map(Result::unwrap);
+        files.map(|it| (it.file_name(), it.metadata().unwrap().len())).collect::<BTreeMap<_, _>>()
+    });
+    assert_eq!(of_sorted, of_shuffled);
+}
+
+#[test]
+fn a_dump_that_falls_out_of_order_anywhere_is_loaded_whole_and_its_lines_are_named() {
+    let sorted = realm();
+    let (_folder, store) = new_store();
+    let mut rng = fastrand::Rng::with_seed(1);
+    for in_order in [0, 2048, 4500] {
+        load(&store, &sorted[..3000]).unwrap();
+        let mut dump = sorted[1..].to_vec();
+        rng.shuffle(&mut dump[in_order..]);
+        dump.push(sorted[4000].clone());
+        let LoadReport { added, changed, removed, unchanged, .. } = load(&store, &dump).unwrap();
+        assert_eq!([added, changed, removed, unchanged], [2001, 0, 1, 2999]);
+        assert!(records(&store) == sorted[1..]);
+
+        dump.push(Record::Principal(principal(7, 500)));
+        let said = load(&store, &dump).unwrap_err().to_string();
+        assert!(said.starts_with("dump:5003: user00007@A is here a second time"), "{said}");
+    }
+}
+
+#[test]
+fn updates_that_are_applied_together_leave_what_they_leave_one_by_one() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let first = Position::now(Serial(2));
+    let update = |number: u32| {
+        let mut principal = principal(rng.u32(..40), rng.usize(..3) * 100);
+        principal.expiration = Timestamp(rng.u32(..2));
+        let record = Record::Principal(principal);
+        Update {
+            position: Position { serial: Serial(2 + number), ..first },
+            change: match rng.u8(..5) {
+                0 => Change::Delete(Name::of(&record)),
+                _ => Change::Put(Replicated::of(&record).unwrap()),
+            },
+            ends_commit: number % 100 == 99 || rng.bool(),
+            removes_value: false,
+            mit_position: None,
+            origin: None,
+        }
+    };
+    let updates: Vec<_> = (0..600).map(update).collect();
+    // The largest of these passes the bound on what may wait in memory.
+    let [one_by_one, together @ ..] = [1, 7, 100].map(|count| {
+        let (_folder, store) = new_store();
+        record_failures(&store, 2);
+        store.follow("upstream").unwrap();
+        let start = store.state().unwrap().history.head;
+        for commit in updates.chunks(100) {
+            let mut transaction = store.begin(Author::Upstream).unwrap();
+            commit.chunks(count).for_each(|part| transaction.apply_all(part).unwrap());
+            transaction.commit().unwrap();
+        }
+        let snapshot = store.snapshot().unwrap();
+        snapshot.check().unwrap();
+        let logged = snapshot.updates_after(start, usize::MAX).unwrap();
+        assert!(matches!(logged, Backlog::Updates(logged) if logged == updates));
+        let timeline = Timeline::of(snapshot).unwrap().unwrap();
+        let entries = timeline.entries_after(timeline.oldest().unwrap()).map(|number| {
+            let entry = timeline.entry(number).unwrap();
+            let change = entry.change.map(|change| match change.before {
+                Before::Record(record) => (change.name, change.is_deletion, Some(record)),
+                Before::Absent | Before::Unknown => (change.name, change.is_deletion, None),
+            });
+            (entry.date.position, timeline.start_of_commit(number).unwrap(), change)
+        });
+        (records(&store), entries.collect::<Vec<_>>())
+    });
+    assert!(one_by_one.1.len() > 400);
+    assert!(together.iter().all(|left| *left == one_by_one));
 }
 
 #[test]

@@ -9,11 +9,11 @@ use kreplica_dump::{Format, Position};
 use kreplica_iprop::{ResyncReason, Update};
 use kreplica_store::{Author, LoadReport, Store, Transaction};
 use tokio::sync::watch;
-use tokio::time::timeout;
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::sync::DropGuard;
 use tonic::{Code, Streaming};
 
+use super::batches::{self, Joined};
 use super::dial::Client;
 use super::following::{Action, Call, Condition, Event, Following};
 use super::resync::{Caller, Need};
@@ -30,8 +30,6 @@ use crate::tasks::Tasks;
 
 const FAILED: &str = "the full resync failed, and changed nothing";
 const HIGHEST_IPROPX_VERSION: u32 = 1;
-const MAX_BATCHES_JOINED: usize = 32;
-const JOIN_PATIENCE: Duration = Duration::from_millis(20);
 /// Within this time, a relay that is cut off from its own upstream says that its data may be stale.
 const RELAY_KNOWS_AFTER: Duration = Duration::from_secs(35);
 
@@ -185,10 +183,12 @@ impl Follower {
             tokio::select! {
                 biased;
                 () = self.soundness.until_damaged() => None,
-                batch = next_batches(&mut updates.batches) => Some(batch),
+                batch = batches::next(&mut updates.batches) => Some(batch),
             }
         })?;
-        let Some(batch) = arrival.transpose()? else { return Ok(Event::DamageFound) };
+        let Some(Joined { news: batch, updates: arrived }) = arrival.transpose()? else {
+            return Ok(Event::DamageFound);
+        };
         let label = &self.upstreams.all()[search.turn].label;
         let has_choice = self.upstreams.all().len() > 1;
         let resync = batch.resync_reason.as_deref().map(printable);
@@ -207,7 +207,7 @@ impl Follower {
         if let Some(cause) = resync {
             return Ok(Event::UpstreamAskedForResync(cause));
         }
-        self.apply(updates, batch.updates)?;
+        self.apply(updates, &arrived)?;
 
         let head = Position::from(batch.head.context("the upstream sent no position")?);
         let stale_relay = batch.stale_reason.as_deref().map(printable);
@@ -233,24 +233,21 @@ impl Follower {
     }
 
     /// Commits up to the last update that ends a commit, and leaves the rest in an open transaction.
-    fn apply<'s>(
-        &'s self,
-        updates: &mut Updates<'s>,
-        batch: Vec<kreplica_iprop::proto::Update>,
-    ) -> Result<()> {
-        let last_end = batch.iter().rposition(|update| update.ends_commit);
-        for (index, update) in batch.into_iter().enumerate() {
+    fn apply<'s>(&'s self, updates: &mut Updates<'s>, arrived: &[Update]) -> Result<()> {
+        let last_end = arrived.iter().rposition(|update| update.ends_commit);
+        let (whole, rest) = arrived.split_at(last_end.map_or(0, |index| index + 1));
+        let mut applied = |part| {
             let mut transaction = match updates.open.take() {
                 Some(open) => open,
                 None => self.store.begin(Author::Upstream)?,
             };
-            transaction
-                .apply(&Update::try_from(update).context("the upstream sent a bad update")?)?;
-            if Some(index) == last_end {
-                updates.reached = transaction.commit()?.history.head;
-            } else {
-                updates.open = Some(transaction);
-            }
+            transaction.apply_all(part).map(|()| transaction)
+        };
+        if !whole.is_empty() {
+            updates.reached = applied(whole)?.commit()?.history.head;
+        }
+        if !rest.is_empty() {
+            updates.open = Some(applied(rest)?);
         }
         ensure!(
             updates.open.is_some() || self.store.state()?.history.head == updates.reached,
@@ -377,25 +374,4 @@ impl Search {
         ensure!(!is_relay || has_caught_up, "it is a relay that is behind this host");
         Ok(())
     }
-}
-
-/// The next batch, joined with those that have arrived behind it. Scattered updates each cost a
-/// page written and synced, and one large commit does that far faster than many small ones.
-async fn next_batches(batches: &mut Streaming<Batch>) -> Result<Batch> {
-    let first = batches.message().await.map_err(call_failed)?;
-    let mut joined = first.context("the upstream closed the stream")?;
-    for _ in 1..MAX_BATCHES_JOINED {
-        let is_last = joined.updates.last().is_none_or(|update| update.position == joined.head);
-        if is_last {
-            break;
-        }
-        // After a failure here, what has come is applied, and the next call finds the stream ended.
-        let Ok(Ok(Some(mut next))) = timeout(JOIN_PATIENCE, batches.message()).await else { break };
-        joined.updates.append(&mut next.updates);
-        joined = Batch { updates: joined.updates, ..next };
-        if joined.resync_reason.is_some() {
-            break;
-        }
-    }
-    Ok(joined)
 }

@@ -3,6 +3,7 @@
 //! The upstream's end is `listener` and `service`. The replica's end is `follower`, which does what
 //! `following` decides, with one of its `upstreams`. The other files each hold both ends of one call.
 
+mod batches;
 mod departure;
 mod dial;
 mod difference;

@@ -60,7 +60,7 @@ impl Recorder {
         self.had_data && self.span.retention.keep.0 > 0
     }
 
-    /// Notes what a change replaces. [`Self::date`] must follow.
+    /// Notes what a change replaces. [`Self::date`] or [`Self::take_noted`] must follow.
     pub fn note(&mut self, name: &Name, old: Old<'_>, is_deletion: bool) {
         if !self.is_on() {
             return;
@@ -85,7 +85,24 @@ impl Recorder {
         position: Position,
         origin: Option<&Origin>,
     ) -> Result<()> {
-        let Some(change) = self.undated.take() else { return Ok(()) };
+        let noted = self.take_noted();
+        self.add(writer, noted, position, origin)
+    }
+
+    /// Takes what was just noted, for a caller that will [`add`](Self::add) it later.
+    pub fn take_noted(&mut self) -> Option<StoredReplacement> {
+        self.undated.take()
+    }
+
+    /// Makes an entry of what a change has replaced, if anything was noted of it.
+    pub fn add(
+        &mut self,
+        writer: &mut Writer,
+        noted: Option<StoredReplacement>,
+        position: Position,
+        origin: Option<&Origin>,
+    ) -> Result<()> {
+        let Some(change) = noted else { return Ok(()) };
         let entry = self.entry(position, origin, Some(change));
         self.pending.replace(entry).map_or(Ok(()), |earlier| self.append(writer, &earlier))
     }

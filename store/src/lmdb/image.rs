@@ -1,6 +1,7 @@
 //! The tables of one commit: proved answers from a sound file, and what is left of a damaged one.
 
 use std::fs::File;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::free_list;
@@ -60,6 +61,17 @@ impl Image {
         previous: Option<&[u8]>,
     ) -> Result<Option<Entry>> {
         self.tree(table).next(order, previous)
+    }
+
+    /// Lends `visit` the keys and values from `first` on, in order, until it has had enough. Each is
+    /// proved, but that there is none before the first is not.
+    pub fn scan(
+        &self,
+        table: &'static Table,
+        first: &[u8],
+        visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        self.tree(table).scan(first, visit)
     }
 
     /// Lends each key and value of `tables` to `visit`. Success proves that it met each one once,

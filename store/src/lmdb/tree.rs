@@ -8,6 +8,7 @@ use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::fs::File;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::header::{FIRST_PAGE, Header, Root};
@@ -162,6 +163,26 @@ impl Tree<'_> {
         };
         let node = leaf.node(index);
         Ok(Some((node.key.to_vec(), self.value(node)?.into_owned())))
+    }
+
+    /// Lends `visit` the entries from `first` on, in order, until it has had enough.
+    pub fn scan(
+        &self,
+        first: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let mut path = Path::default();
+        let mut next = self.descend(&mut path, Towards::Key(first))?;
+        while let Some(leaf) = next {
+            let (Ok(start) | Err(start)) = leaf.search(first, self.table);
+            for node in (start..leaf.count).map(|index| leaf.node(index)) {
+                if visit(node.key, &self.value(node)?)?.is_break() {
+                    return Ok(());
+                }
+            }
+            next = self.next_leaf(&mut path, Order::Ascending)?;
+        }
+        Ok(())
     }
 
     /// Visits every entry once, in order, and reports the damage that hides any. Each page that is

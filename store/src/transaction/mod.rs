@@ -1,14 +1,16 @@
-//! Changing records. `rows` writes them, and `commit` ends the transaction.
+//! Changing records. `rows` writes them, `updates` applies an upstream's changes, and `commit`
+//! ends the transaction.
 
 mod commit;
 mod rows;
+mod updates;
 
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Instant;
 
 use kreplica_dump::{Format, Position, Record};
-use kreplica_iprop::{Act, Change, Kind, LocalState, Name, Origin, Replicated, Update};
+use kreplica_iprop::{Act, Change, Kind, LocalState, Name, Replicated};
 
 use crate::counters::Scan;
 use crate::daemon_link::DaemonLink;
@@ -24,6 +26,7 @@ use crate::overwrite::Overwrite;
 use crate::stored_row::{stored, version};
 use crate::sums::Sums;
 use crate::tables::{self, POLICIES, PRINCIPALS};
+use crate::write_behind::WriteBehind;
 use crate::{Error, Result, Retention, Role, State, Store, origin};
 
 /// Changes that commit together with their log entries, or not at all if it is dropped.
@@ -45,6 +48,8 @@ pub struct Transaction<'s> {
     member: Option<MemberWrite>,
     counters: Scan,
     value: Vec<u8>,
+    /// Present once many updates have been applied.
+    write_behind: Option<WriteBehind>,
     store: PhantomData<&'s Store>,
 }
 
@@ -116,6 +121,7 @@ impl Transaction<'_> {
             member: None,
             counters: Scan::default(),
             value: Vec::new(),
+            write_behind: None,
             store: PhantomData,
         })
     }
@@ -163,34 +169,6 @@ impl Transaction<'_> {
             self.log_change(false, || Change::Delete(name.clone()))?;
         }
         Ok(existed)
-    }
-
-    /// Applies the native upstream's next update, and logs it under the upstream's position.
-    pub fn apply(&mut self, update: &Update) -> Result<()> {
-        self.check_author()?;
-        self.log.append(&mut self.writer, &mut self.state, update)?;
-        let origin = update.origin.as_deref();
-        let is_undo = origin.is_some_and(|origin| origin.act == Act::Undo);
-        self.kept.source = if is_undo { Source::Undo } else { Source::Updates };
-        self.apply_unlogged(&update.change, origin)?;
-        if update.ends_commit {
-            self.history.end_commit(&mut self.writer, update.position, origin)?;
-        }
-        Ok(())
-    }
-
-    pub(crate) fn apply_unlogged(
-        &mut self,
-        change: &Change,
-        origin: Option<&Origin>,
-    ) -> Result<()> {
-        match change {
-            Change::Put(record) => {
-                self.write(record, &LocalState::default(), Overwrite::NOTHING, Place::Anywhere)?;
-            }
-            Change::Delete(name) => drop(self.remove(name)?),
-        }
-        self.history.date(&mut self.writer, self.state.history.head, origin)
     }
 
     /// Says what kind of work this host's changes are, if they are not plain edits.
