@@ -4,6 +4,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod admin;
 mod backup;
 mod bulk;
 mod cluster;
@@ -29,6 +30,7 @@ type Section = (&'static str, fn(&Bench));
 const SECTIONS: &[Section] = &[
     ("bulk", bulk::run),
     ("migration", migration::run),
+    ("admin", admin::run),
     ("replication", replication::run),
     ("resync", resync::run),
     ("cluster", cluster::run),

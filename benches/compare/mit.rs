@@ -45,6 +45,13 @@ pub fn run(bench: &Bench) {
         seconds(ours.0),
         faster(stock.0, ours.0),
     );
+    let pair = push_between_ours(bench, &primary);
+    row(
+        "A push from kreplica's kprop to its kpropd",
+        seconds(stock.0),
+        seconds(pair),
+        faster(stock.0, pair),
+    );
     let rate = |time: Duration| format!("{:.0} updates/s", f64::from(backlog) / time.as_secs_f64());
     row(
         "Applying a backlog from stock kadmind",
@@ -56,12 +63,17 @@ pub fn run(bench: &Bench) {
     discard(&primary);
 }
 
-fn push_then_poll(
-    primary: &Host,
-    replica: &Host,
-    which: Maker,
-    library: &str,
-) -> (Duration, Duration) {
+fn push_between_ours(bench: &Bench, primary: &Host) -> Duration {
+    let cost = median_cost(|round| {
+        let replica = bench.lab.host(&format!("pair{round}"));
+        let cost = push(primary, Maker::Kreplica, &replica, Maker::Kreplica, "kreplica");
+        discard(&replica);
+        cost
+    });
+    cost.time
+}
+
+fn push(primary: &Host, sender: Maker, replica: &Host, receiver: Maker, library: &str) -> Cost {
     // With nothing on this port to poll, the push is all that kpropd does.
     replica.join(
         primary,
@@ -69,12 +81,21 @@ fn push_then_poll(
         &format!("{SETTINGS}\n iprop_port = {}", replica.iprop_port),
         "",
     );
-    let kpropd = replica.start_kpropd(which, primary, "");
-    let push = cost(primary, primary.kprop(Maker::Mit, "out", primary.kprop_port)).time;
+    let kpropd = replica.start_kpropd(receiver, primary, "");
+    let cost = cost(primary, primary.kprop(sender, "out", primary.kprop_port));
     drop(kpropd);
-
-    replica.join(primary, library, SETTINGS, "");
     kreplica_testbed::wait_for("the port", || !kreplica_testbed::is_listening(primary.kprop_port));
+    cost
+}
+
+fn push_then_poll(
+    primary: &Host,
+    replica: &Host,
+    which: Maker,
+    library: &str,
+) -> (Duration, Duration) {
+    let push = push(primary, Maker::Mit, replica, which, library).time;
+    replica.join(primary, library, SETTINGS, "");
     settle();
     let start = Instant::now();
     replica.kpropd(which, primary).arg("-t").ok();
