@@ -7,12 +7,13 @@
 //! The modules form layers. Several add methods to [`Store`], [`Snapshot`] or [`Transaction`], and
 //! none calls a method that a layer above it adds. From the bottom up:
 //!
-//! 1. `date`, `error`, `paths`, `records`, `side_file`, `placeholder` and `lmdb`: files, whatever they hold.
+//! 1. `date`, `error`, `paths`, `records`, `side_file`, `placeholder`, `write_behind` and `lmdb`:
+//!    files, whatever they hold.
 //! 2. `row`, `tables`, `bound`, `role`, `membership`, `state`, `sums`, `kept`, `log`, `history`, `counters` and `files`:
 //!    what a store's files hold.
 //! 3. `daemon_link` and `member_write`, which get a cluster's confirmation of a write; `store`, and
 //!    then `snapshot`, `transaction`, `timeline` and `watch`: an open store.
-//! 4. `open`, `backlog`, `write_behind`, `sorter` and then `load`, `past`, `expiry`, `role_change`,
+//! 4. `open`, `backlog`, `sorter` and then `load`, `past`, `expiry`, `role_change`,
 //!    `check` and `account`: the basic operations.
 //! 5. `verify` and `ranges`; `member`; `salvage` and then `rebuild`; `shared_lockout` and then `lockout`.
 //!
@@ -96,4 +97,3 @@ pub use tables::MAX_NAME_BYTES;
 pub use timeline::{Changes, Moment, Since, Timeline};
 pub use transaction::{Author, Outcome, Transaction};
 pub use watch::Watch;
-pub use write_behind::WriteBehind;

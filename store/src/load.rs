@@ -112,7 +112,7 @@ impl Transaction<'_> {
             self.prove_records()?;
         }
         let mut comparison = Comparison::new(self, reader.source(), options)?;
-        let _writing_behind = self.write_behind()?;
+        self.write_behind()?;
         let mut sorter = Sorter::beside(self.files.database.path());
         let mut store = |staged: &mut Staged| {
             if keeps_rules {

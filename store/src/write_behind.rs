@@ -2,25 +2,24 @@
 //! sync has little left to do.
 
 use std::fs::File;
+use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use crate::{Error, Result, Transaction};
+use crate::{Error, Result};
 
 const SYNC_EVERY: Duration = Duration::from_millis(50);
 
 /// The syncing goes on until this is dropped.
-pub struct WriteBehind {
+pub(crate) struct WriteBehind {
     stop: Sender<()>,
     /// `None` only while it is dropped.
     thread: Option<JoinHandle<()>>,
 }
 
-impl Transaction<'_> {
-    /// Starts to sync in the background.
-    pub fn write_behind(&self) -> Result<WriteBehind> {
-        let path = self.files.database.path();
+impl WriteBehind {
+    pub fn start(path: &Path) -> Result<Self> {
         // Opened anew, not duplicated: the kernel reports a write error once to each opening, and
         // the commit must hear of it.
         let file = File::open(path).map_err(Error::file(path))?;
@@ -30,7 +29,7 @@ impl Transaction<'_> {
                 let _ = file.sync_data();
             }
         });
-        Ok(WriteBehind { stop, thread: Some(thread.map_err(Error::Io)?) })
+        Ok(Self { stop, thread: Some(thread.map_err(Error::Io)?) })
     }
 }
 

@@ -48,7 +48,7 @@ pub struct Transaction<'s> {
     member: Option<MemberWrite>,
     counters: Scan,
     value: Vec<u8>,
-    /// Present once many updates have been applied.
+    /// Present in a transaction that writes much.
     write_behind: Option<WriteBehind>,
     store: PhantomData<&'s Store>,
 }
@@ -129,6 +129,14 @@ impl Transaction<'_> {
     /// The role and position. The position moves when the transaction commits.
     pub fn state(&self) -> &State {
         &self.state
+    }
+
+    /// Syncs in the background from now on, so that a large commit's own sync has little left to do.
+    pub fn write_behind(&mut self) -> Result<()> {
+        if self.write_behind.is_none() {
+            self.write_behind = Some(WriteBehind::start(self.files.database.path())?);
+        }
+        Ok(())
     }
 
     /// How many principals or policies there are.

@@ -9,7 +9,6 @@ use super::Transaction;
 use crate::history::entry::StoredReplacement;
 use crate::kept::Source;
 use crate::lmdb::Place;
-use crate::write_behind::WriteBehind;
 use crate::{Error, Overwrite, Result};
 
 /// How much of the replaced records may wait in memory for their places in the history.
@@ -41,8 +40,8 @@ impl Transaction<'_> {
     /// affect each other. The log and the history then get their entries in the upstream's order.
     pub fn apply_all(&mut self, updates: &[Update]) -> Result<()> {
         self.check_author()?;
-        if updates.len() >= MANY_UPDATES && self.write_behind.is_none() {
-            self.write_behind = Some(WriteBehind::start(self.files.database.path())?);
+        if updates.len() >= MANY_UPDATES {
+            self.write_behind()?;
         }
         let mut steps = vec![Step::Untouched; updates.len()];
         // One buffer, because freeing many small ones in another order takes far longer.

@@ -146,7 +146,7 @@ pub(crate) fn apply_resync<'s>(
 ) -> Result<(Transaction<'s>, LoadReport)> {
     let mut transaction = store.begin_resync(answer.head)?;
     transaction.count_full_resync(Format::Ipropx);
-    let _write_behind = transaction.write_behind()?;
+    transaction.write_behind()?;
     let mut report = LoadReport::default();
     let is_resuming = !spool.is_empty();
     if is_resuming {
