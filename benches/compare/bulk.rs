@@ -37,8 +37,8 @@ pub fn run(bench: &Bench) {
 
 /// Against the `sorted` load, which made a file of `sorted_bytes`.
 fn shuffled_load(bench: &Bench, sorted: Cost, sorted_bytes: u64) {
-    let text = std::fs::read_to_string(&bench.dump).unwrap();
-    let mut lines: Vec<_> = text.split_inclusive('\n').collect();
+    let text = std::fs::read(&bench.dump).unwrap();
+    let mut lines: Vec<_> = text.split_inclusive(|&byte| byte == b'\n').collect();
     fastrand::Rng::with_seed(1).shuffle(&mut lines[1..]);
     let dump = bench.lab.path("shuffled.dump");
     std::fs::write(&dump, lines.concat()).unwrap();
