@@ -62,25 +62,6 @@ impl Replicated {
         Self::of(&record)
     }
 
-    /// As [`Self::decode`], for many records: `scratch` lends its buffers.
-    pub fn decode_with(
-        scratch: &mut Record,
-        kind: Kind,
-        name: &[u8],
-        body: &[u8],
-    ) -> Result<Self, Malformed> {
-        match (kind, &mut *scratch) {
-            (Kind::Principal, Record::Principal(principal)) => principal.name.assign(name)?,
-            _ => *scratch = Name::parse(kind, name)?.blank_record(),
-        }
-        merge_into(scratch, body, Counters::default(), &[])?;
-        scratch.validate()?;
-        let mut replicated = Self::default();
-        replicated.body.reserve(body.len());
-        replicated.assign(scratch);
-        Ok(replicated)
-    }
-
     /// Whose record this is.
     pub fn name(&self) -> &Name {
         &self.name

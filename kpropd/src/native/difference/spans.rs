@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use kreplica_dump::{MAX_RECORD_BYTES, Record};
+use kreplica_dump::MAX_RECORD_BYTES;
 use kreplica_iprop::{Kind, Name, Replicated};
 use kreplica_store::Bound;
 use prost::Message;
@@ -36,7 +36,6 @@ pub(super) struct Packer {
 /// Reads compressed parts.
 pub(super) struct Unpacker {
     decompressor: Decompressor<'static>,
-    scratch: Record,
 }
 
 pub(super) fn write_record(records: &mut Vec<u8>, kind: Kind, name: &[u8], body: &[u8]) {
@@ -77,7 +76,7 @@ impl Packer {
 
 impl Unpacker {
     pub fn new() -> Result<Self> {
-        Ok(Self { decompressor: Decompressor::new()?, scratch: Name::default().blank_record() })
+        Ok(Self { decompressor: Decompressor::new()? })
     }
 
     pub fn unpack(&mut self, packed: &[u8]) -> Result<Vec<Span>> {
@@ -92,32 +91,31 @@ impl Unpacker {
         while !plain.is_empty() {
             let (tag, kind) = prost::encoding::decode_key(&mut plain)?;
             ensure!((tag, kind as u8) == (1, 2), "a part holds something else than spans");
-            let span = self.check(proto::Span::decode_length_delimited(&mut plain)?)?;
+            let span = check(proto::Span::decode_length_delimited(&mut plain)?)?;
             let follows = spans.last().is_none_or(|last: &Span| last.range.end <= span.range.start);
             ensure!(follows, "the spans are out of order");
             spans.push(span);
         }
         Ok(spans)
     }
+}
 
-    fn check(&mut self, span: proto::Span) -> Result<Span> {
-        let bound =
-            |bytes: Bytes| Bound::from_bytes(bytes.into()).context("a span has a bad bound");
-        let range = bound(span.start)?..bound(span.end)?;
-        ensure!(!range.is_empty(), "a span ends before it starts");
-        let mut records = Vec::<Replicated>::new();
-        let mut rest = &span.records[..];
-        while !rest.is_empty() {
-            let (kind, name, body) = read_record(&mut rest).context("a record is cut short")?;
-            let follows = match records.last().map(Replicated::name) {
-                Some(last) => (last.kind(), last.as_bytes()) < (kind, name),
-                None => !range.start.is_after(kind, name),
-            };
-            ensure!(follows && range.end.is_after(kind, name), "a record is out of its place");
-            records.push(Replicated::decode_with(&mut self.scratch, kind, name, body)?);
-        }
-        Ok(Span { range, records })
+fn check(span: proto::Span) -> Result<Span> {
+    let bound = |bytes: Bytes| Bound::from_bytes(bytes.into()).context("a span has a bad bound");
+    let range = bound(span.start)?..bound(span.end)?;
+    ensure!(!range.is_empty(), "a span ends before it starts");
+    let mut records = Vec::<Replicated>::new();
+    let mut rest = &span.records[..];
+    while !rest.is_empty() {
+        let (kind, name, body) = read_record(&mut rest).context("a record is cut short")?;
+        let follows = match records.last().map(Replicated::name) {
+            Some(last) => (last.kind(), last.as_bytes()) < (kind, name),
+            None => !range.start.is_after(kind, name),
+        };
+        ensure!(follows && range.end.is_after(kind, name), "a record is out of its place");
+        records.push(Replicated::decode(Name::parse(kind, name)?, body)?);
     }
+    Ok(Span { range, records })
 }
 
 fn read_record<'a>(rest: &mut &'a [u8]) -> Option<(Kind, &'a [u8], &'a [u8])> {
