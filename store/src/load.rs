@@ -15,7 +15,7 @@ use crate::kept::Source;
 use crate::lmdb::{Image, Order, Place};
 use crate::row::Row;
 use crate::sorter::{Sorter, Staged};
-use crate::stored_row::stored;
+use crate::stored_row::{require_fit, stored};
 use crate::{
     Author, Error, Outcome, Overwrite, Records, Result, Transaction, short_formats, snapshot,
     tables,
@@ -186,6 +186,9 @@ fn parse(
             staged.replicated.assign(record);
             staged.local.assign(record);
             staged.line = reader.line();
+            // Checked here, because the sorter holds a name of each run in memory.
+            require_fit(staged.replicated.name())
+                .map_err(|error| kreplica_dump::Error::at(reader.source(), staged.line, error))?;
             bytes += staged.replicated.body().len() + staged.local.tagged.len();
             bytes += staged.replicated.name().as_bytes().len();
             count += 1;
@@ -244,19 +247,13 @@ impl Comparison {
 
     fn add(&mut self, transaction: &mut Transaction<'_>, staged: &Staged) -> Result<()> {
         let name = staged.replicated.name();
-        let at_line = |cause: &dyn std::fmt::Display| {
-            kreplica_dump::Error::at(&self.file, staged.line, cause)
-        };
         let last = &mut self.tables[name.kind() as usize].last_name;
         let place = if name.as_bytes() > last.as_slice() { Place::Last } else { Place::Anywhere };
         if place == Place::Last {
             name.as_bytes().clone_into(last);
         }
         let (outcome, slot) =
-            match transaction.put_parts(&staged.replicated, &staged.local, self.overwrite, place) {
-                Err(error @ Error::NameTooLong { .. }) => return Err(at_line(&error).into()),
-                other => other?,
-            };
+            transaction.put_parts(&staged.replicated, &staged.local, self.overwrite, place)?;
         match outcome {
             Outcome::Added => self.report.added += 1,
             Outcome::Unchanged if self.has_seen(slot) => {}
@@ -264,7 +261,7 @@ impl Comparison {
                 let cause = format!(
                     "{name} is here a second time, with other contents; delete one of the two lines"
                 );
-                return Err(at_line(&cause).into());
+                return Err(kreplica_dump::Error::at(&self.file, staged.line, cause).into());
             }
             _ => {
                 self.seen[slot as usize / 64] |= 1 << (slot % 64);

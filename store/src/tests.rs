@@ -3,10 +3,11 @@
 #![allow(clippy::unwrap_used)]
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use kreplica_dump::{Counters, Format, Position, Principal, PrincipalName, Record, Serial};
 use kreplica_dump::{Reader, Timestamp, Writer};
-use kreplica_iprop::{Change, Kind, Name, Replicated, ResyncReason, Update};
+use kreplica_iprop::{Act, Change, Kind, Name, Origin, Replicated, ResyncReason, Update};
 use tempfile::TempDir;
 
 use crate::{Author, Backlog, Before, Extent, Guard, LoadOptions, LoadReport, Order, Overwrite};
@@ -132,7 +133,7 @@ fn updates_that_are_applied_together_leave_what_they_leave_one_by_one() {
             ends_commit: number % 100 == 99 || rng.bool(),
             removes_value: false,
             mit_position: None,
-            origin: None,
+            origin: rng.choice([Act::Edit, Act::Undo]).map(|act| Arc::new(Origin::of_daemon(act))),
         }
     };
     let updates: Vec<_> = (0..600).map(update).collect();
@@ -158,7 +159,7 @@ fn updates_that_are_applied_together_leave_what_they_leave_one_by_one() {
                 Before::Record(record) => (change.name, change.is_deletion, Some(record)),
                 Before::Absent | Before::Unknown => (change.name, change.is_deletion, None),
             });
-            (entry.date.position, timeline.start_of_commit(number).unwrap(), change)
+            (entry.date.position, timeline.start_of_commit(number).unwrap(), entry.origin, change)
         });
         (records(&store), entries.collect::<Vec<_>>())
     });

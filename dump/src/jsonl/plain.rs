@@ -381,6 +381,7 @@ mod tests {
     fn what_the_writer_writes_is_read_quickly_unless_it_has_an_escape() {
         for text in samples() {
             assert_eq!(read(text.as_bytes()).is_none(), text.contains('\\'), "{text}");
+            assert!(crate::jsonl::skim(text.as_bytes()).is_some(), "{text}");
         }
     }
 }

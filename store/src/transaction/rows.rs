@@ -1,6 +1,6 @@
 //! Writing one record's row, with its local state, its sum and what the history keeps of it.
 
-use kreplica_dump::{Counters, Escaped, Record};
+use kreplica_dump::{Counters, Record};
 use kreplica_iprop::{Kind, LocalState, Name, Replicated};
 
 use super::{Author, Outcome, Transaction};
@@ -9,8 +9,8 @@ use crate::files::Files;
 use crate::history::recorder::Old;
 use crate::lmdb::Place;
 use crate::row::{Row, RowHeader, seal_of};
-use crate::stored_row::stored;
-use crate::{Error, MAX_NAME_BYTES, Overwrite, Result, tables};
+use crate::stored_row::{require_fit, stored};
+use crate::{Error, Overwrite, Result, tables};
 
 pub(super) struct Written {
     pub outcome: Outcome,
@@ -29,10 +29,7 @@ impl Transaction<'_> {
     ) -> Result<Written> {
         let kind = replicated.name().kind();
         let name = replicated.name().as_bytes();
-        if name.len() > MAX_NAME_BYTES {
-            let start = Escaped(&name[..60]).to_string();
-            return Err(Error::NameTooLong { start, length: name.len() });
-        }
+        require_fit(replicated.name())?;
         let returning = self.returning_state(replicated)?;
         let (local, overwrite) = match &returning {
             Some(kept) if overwrite == Overwrite::NOTHING => (kept, Overwrite::ALL),

@@ -36,8 +36,8 @@ impl Transaction<'_> {
     /// Has the same effect as [`Self::apply`] on each of `updates` in turn.
     ///
     /// The rows are written first, in the order of their names, so that each page is proved, copied
-    /// and written once. Updates of one name keep their order, and those of different names do not
-    /// affect each other. The log and the history then get their entries in the upstream's order.
+    /// and written once. Updates of one name keep their order. Between names, the order decides only
+    /// which slot a new record gets. The log and the history get their entries in the upstream's order.
     pub fn apply_all(&mut self, updates: &[Update]) -> Result<()> {
         self.check_author()?;
         if updates.len() >= MANY_UPDATES {
