@@ -55,6 +55,18 @@ pub fn failure(program: &str, error: &anyhow::Error, code: ExitCode) -> ExitCode
     if is_bare && cause.is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    note(format_args!("{program}: {error:#}"));
+    note(format_args!("{program}: {}", words_of(error)));
     crate::supervision::exit_status(error).unwrap_or(code)
+}
+
+/// The error with its causes. A dump's error has the text of its own cause already.
+fn words_of(error: &anyhow::Error) -> String {
+    let mut parts = Vec::new();
+    for cause in error.chain() {
+        parts.push(cause.to_string());
+        if cause.is::<kreplica_dump::Error>() {
+            break;
+        }
+    }
+    parts.join(": ")
 }

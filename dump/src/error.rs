@@ -1,20 +1,54 @@
+use std::panic::AssertUnwindSafe;
 use std::{fmt, io};
 
 /// A dump could not be read. Shown as `file:line: field: cause`.
+///
+/// [`kind`](Self::kind) says what sort of fault it is. If the input itself failed, the
+/// [`source`](std::error::Error::source) is the [`io::Error`], whose text the cause already has.
 #[derive(Debug)]
 pub struct Error(Box<Details>);
 
+/// What sort of fault an [`Error`] is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The file does not exist.
+    NotFound,
+    /// The input cannot be opened or read for another reason, such as a missing permission or a
+    /// damaged gzip stream. There are no more records.
+    Io,
+    /// The input does not start as a dump of a known format does.
+    NotADump,
+    /// A line is not a valid record. Reading can go on, unless the fault is in the JSON that holds
+    /// the records apart.
+    BadRecord,
+    /// [`Ordered`](crate::Ordered) met a name a second time, with other contents.
+    Duplicate,
+    /// One of the reader's [warnings](crate::Reader::warnings).
+    Warning,
+    /// An error of the caller's own, from [`Error::at`].
+    Other,
+}
+
 #[derive(Debug)]
 struct Details {
+    kind: ErrorKind,
     file: String,
     line: Option<u64>,
     fault: Fault,
+    /// It is never changed. Callers rely on `Error` being unwind safe, which `io::Error` is not.
+    source: Option<AssertUnwindSafe<io::Error>>,
 }
 
 impl Error {
     /// An error of the caller's own, about a line of a dump.
     pub fn at(file: &str, line: u64, cause: impl fmt::Display) -> Self {
-        Fault::of_line(cause.to_string()).at(file, line)
+        Self::of_kind(ErrorKind::Other, file, line, cause)
+    }
+
+    /// What sort of fault it is.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
     }
 
     /// The name that the reader was given for its input.
@@ -37,9 +71,34 @@ impl Error {
         &self.0.fault.cause
     }
 
-    pub(crate) fn io(file: &str, line: Option<u64>, error: &io::Error) -> Self {
-        let fault = Fault::of_line(error.to_string());
-        Self(Box::new(Details { file: file.into(), line, fault }))
+    pub(crate) fn of_kind(
+        kind: ErrorKind,
+        file: &str,
+        line: u64,
+        cause: impl fmt::Display,
+    ) -> Self {
+        let mut error = Fault::of_line(cause.to_string()).at(file, line);
+        error.0.kind = kind;
+        error
+    }
+
+    pub(crate) fn opening(file: &str, error: io::Error) -> Self {
+        let is_absent = error.kind() == io::ErrorKind::NotFound;
+        let mut error = Self::io(file, None, error);
+        if is_absent {
+            error.0.kind = ErrorKind::NotFound;
+        }
+        error
+    }
+
+    pub(crate) fn io(file: &str, line: Option<u64>, error: io::Error) -> Self {
+        Self(Box::new(Details {
+            kind: ErrorKind::Io,
+            file: file.into(),
+            line,
+            fault: Fault::of_line(error.to_string()),
+            source: Some(AssertUnwindSafe(error)),
+        }))
     }
 }
 
@@ -56,7 +115,11 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.0.source.as_ref().map(|source| &source.0 as _)
+    }
+}
 
 /// A name, pattern, format name or record that breaks the rules for its kind.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -116,6 +179,12 @@ impl Fault {
     }
 
     pub fn at(self, file: &str, line: u64) -> Error {
-        Error(Box::new(Details { file: file.into(), line: Some(line), fault: self }))
+        Error(Box::new(Details {
+            kind: ErrorKind::BadRecord,
+            file: file.into(),
+            line: Some(line),
+            fault: self,
+            source: None,
+        }))
     }
 }

@@ -1,13 +1,17 @@
-//! Recognises what Heimdal writes. An MIT KDC can use none of it.
+//! Recognises what Heimdal writes. An MIT KDC can use none of it as it is.
 
 use crate::{Principal, TlData};
 
-pub(crate) const TEXT_DUMP: &str = "this is a Heimdal dump, and kreplica cannot import a Heimdal \
-    realm; Heimdal's export in MIT's format does not help, because an MIT KDC cannot use its keys";
+pub(crate) const TEXT_DUMP: &str = "this is a Heimdal dump, which an MIT KDC cannot use as it is; \
+    turn it into one for MIT with `kreplica import-heimdal`";
 
 pub(crate) const EXPORT: &str = "this record comes from Heimdal's export in MIT's format. An MIT \
-    KDC cannot use Heimdal's keys, even under the same master key, so no principal from that \
-    export can log in until it is given new keys";
+    KDC cannot use Heimdal's keys, even under the same master key, so nobody can log in from that \
+    export; convert it with `kreplica import-heimdal` first";
+
+/// Added to the error for a line of that export.
+pub(crate) const IN_EXPORT: &str = "the file holds Heimdal's keys, which an MIT KDC cannot use; \
+    convert it with `kreplica import-heimdal` first";
 
 /// Heimdal's own format has a name, a space, then keys that open with `kvno:`.
 pub(crate) fn is_text_dump(line: &[u8]) -> bool {

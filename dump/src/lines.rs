@@ -1,5 +1,7 @@
 //! Turns an input into lines: undoes gzip and UTF-16, and bounds the length of a line.
 
+#![allow(missing_docs)]
+
 use std::io::{self, Cursor, Read};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -11,7 +13,7 @@ const CHUNK: usize = 256 << 10;
 
 type Input<'a> = Box<dyn Read + Send + 'a>;
 
-pub(crate) struct Lines<'a> {
+pub struct Lines<'a> {
     input: Input<'a>,
     buffer: Vec<u8>,
     /// `buffer[start..end]` has been read and not yet handed out.
@@ -25,7 +27,7 @@ pub(crate) struct Lines<'a> {
 
 /// How the line that [`Lines::advance`] reached ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Ending {
+pub enum Ending {
     Newline,
     EndOfFile,
     TooLong,
@@ -64,14 +66,14 @@ impl<'a> Lines<'a> {
     }
 
     /// Puts the current line back, to be read through [`unread`](Self::unread).
-    pub fn rewind(&mut self) {
+    pub(crate) fn rewind(&mut self) {
         self.start = self.current.start;
         self.current = 0..0;
         self.skipping = false;
     }
 
     /// Some of the bytes that come next, whatever lines they are on. Empty at the end.
-    pub fn unread(&mut self) -> io::Result<&[u8]> {
+    pub(crate) fn unread(&mut self) -> io::Result<&[u8]> {
         if self.start == self.end {
             self.fill()?;
         }
@@ -79,7 +81,7 @@ impl<'a> Lines<'a> {
     }
 
     /// Passes over so many of the bytes that [`unread`](Self::unread) gave.
-    pub fn consume(&mut self, count: usize) {
+    pub(crate) fn consume(&mut self, count: usize) {
         self.start += count;
     }
 

@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::FileExt;
 
-use crate::{Error, Format, Header, Principal, Reader, Record, parse, writer};
+use crate::{Error, ErrorKind, Format, Header, Principal, Reader, Record, parse, writer};
 
 /// How much is sorted in memory at a time.
 const RUN_BYTES: usize = 12 << 20;
@@ -74,7 +74,7 @@ impl<'a> Ordered<'a> {
             Error::io(
                 reader.file(),
                 None,
-                &io::Error::new(
+                io::Error::new(
                     error.kind(),
                     format!("cannot sort it in the temporary folder: {error}"),
                 ),
@@ -113,7 +113,7 @@ impl<'a> Ordered<'a> {
         first_line.map_or(Ok(true), |first| {
             let name = crate::Escaped(&item.key[1..]);
             let cause = format!("{name} is here a second time, with other contents than on line {first}; delete one of the two");
-            Err(Error::at(self.reader.file(), item.line, cause))
+            Err(Error::of_kind(ErrorKind::Duplicate, self.reader.file(), item.line, cause))
         })
     }
 

@@ -8,7 +8,8 @@ use crate::fields::Parsed;
 use crate::header::{self, Opening};
 use crate::lines::{Ending, Lines};
 use crate::parse::{self, PolicyEnd};
-use crate::{Error, Format, Header, MAX_RECORD_BYTES, Principal, Record, heimdal, jsonl, ordered};
+use crate::{Error, ErrorKind, Format, Header, MAX_RECORD_BYTES, Principal, Record};
+use crate::{heimdal, jsonl, ordered};
 
 /// The most lines of other text that may stand above the header.
 const MAX_PREAMBLE: usize = 20;
@@ -43,7 +44,7 @@ impl Reader<'static> {
     /// Opens a file and reads its header.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
         let name = path.as_ref().display().to_string();
-        Self::new(File::open(path).map_err(|error| Error::io(&name, None, &error))?, &name)
+        Self::new(File::open(path).map_err(|error| Error::opening(&name, error))?, &name)
     }
 }
 
@@ -51,7 +52,7 @@ impl<'a> Reader<'a> {
     /// Reads the header from `input`, which needs no buffering. Errors call it `file`.
     pub fn new(input: impl Read + Send + 'a, file: &str) -> Result<Self, Error> {
         let mut reader = Self {
-            lines: Lines::new(input).map_err(|error| Error::io(file, None, &error))?,
+            lines: Lines::new(input).map_err(|error| Error::io(file, None, error))?,
             file: file.into(),
             header: Format::V7.into(),
             record: Record::Principal(Principal::default()),
@@ -90,17 +91,18 @@ impl<'a> Reader<'a> {
     /// Lends the next record, or gives `None` at the end.
     pub fn next_record(&mut self) -> Result<Option<&mut Record>, Error> {
         let Some(parsed) = self.read_record()? else { return Ok(None) };
+        // After a fault, the record has what was read before it.
+        let has_heimdals_marks =
+            matches!(&self.record, Record::Principal(principal) if principal.is_from_heimdal());
         if let Err(mut fault) = parsed {
-            if self.is_from_heimdal {
-                fault = fault.noting("the file holds Heimdal's keys, which an MIT KDC cannot use");
+            if self.is_from_heimdal || has_heimdals_marks {
+                fault = fault.noting(heimdal::IN_EXPORT);
             }
             return Err(fault.at(&self.file, self.line()));
         }
-        if !self.is_from_heimdal
-            && matches!(&self.record, Record::Principal(principal) if principal.is_from_heimdal())
-        {
+        if has_heimdals_marks && !self.is_from_heimdal {
             self.is_from_heimdal = true;
-            self.warnings.push(Error::at(&self.file, self.line(), heimdal::EXPORT));
+            self.warnings.push(self.error(ErrorKind::Warning, heimdal::EXPORT));
         }
         Ok(Some(&mut self.record))
     }
@@ -183,7 +185,7 @@ impl<'a> Reader<'a> {
             }
             if text.len() + self.lines.text().len() > MAX_RECORD_BYTES {
                 self.failed = true;
-                return Err(Error::at(&self.file, first_line, TOO_LONG));
+                return Err(Error::of_kind(ErrorKind::BadRecord, &self.file, first_line, TOO_LONG));
             }
             text.push(b'\n');
             text.extend_from_slice(self.lines.text());
@@ -194,7 +196,8 @@ impl<'a> Reader<'a> {
     fn read_array_item(&mut self) -> Result<Option<Parsed<()>>, Error> {
         let Some(array) = self.array.as_mut().filter(|_| !self.failed) else { return Ok(None) };
         let found = array.seek_object(&mut self.lines);
-        self.object_line = Some(array.line());
+        let line = array.line();
+        self.object_line = Some(line);
         let text = match found {
             Ok(false) => return Ok(None),
             Ok(true) => array.take_object(&mut self.lines),
@@ -202,7 +205,10 @@ impl<'a> Reader<'a> {
         };
         let text = text.map_err(|error| {
             self.failed = true;
-            Error::io(&self.file, self.object_line, &error)
+            match error.downcast::<jsonl::BadArray>() {
+                Ok(cause) => Error::of_kind(ErrorKind::BadRecord, &self.file, line, cause),
+                Err(error) => Error::io(&self.file, self.object_line, error),
+            }
         })?;
         // A whole array may be on one line, so the line number is not enough to find the fault.
         let parsed = jsonl::read(&text)
@@ -216,7 +222,7 @@ impl<'a> Reader<'a> {
         }
         self.lines.advance().map_err(|error| {
             self.failed = true;
-            Error::io(&self.file, Some(self.lines.number() + 1), &error)
+            Error::io(&self.file, Some(self.lines.number() + 1), error)
         })
     }
 
@@ -234,7 +240,7 @@ impl<'a> Reader<'a> {
                     self.held = Some(ending).filter(|_| header.format == Format::Jsonl);
                     return Ok(header);
                 }
-                Opening::Refused(cause) => return Err(Error::at(&self.file, self.line(), cause)),
+                Opening::Refused(cause) => return Err(self.error(ErrorKind::NotADump, cause)),
                 Opening::Other => self.warn("passed over this line above the header"),
             }
         }
@@ -243,7 +249,7 @@ impl<'a> Reader<'a> {
         } else {
             "this is not an MIT Kerberos dump; one starts with `kdb5_util load_dump version 7`"
         };
-        Err(Error::at(&self.file, 1, cause))
+        Err(Error::of_kind(ErrorKind::NotADump, &self.file, 1, cause))
     }
 
     fn parse_line(&mut self, ending: Ending) -> Parsed<()> {
@@ -274,8 +280,12 @@ impl<'a> Reader<'a> {
 
     fn warn(&mut self, cause: &str) {
         if self.warnings.len() < MAX_WARNINGS {
-            self.warnings.push(Error::at(&self.file, self.line(), cause));
+            self.warnings.push(self.error(ErrorKind::Warning, cause));
         }
+    }
+
+    fn error(&self, kind: ErrorKind, cause: &str) -> Error {
+        Error::of_kind(kind, &self.file, self.line(), cause)
     }
 }
 

@@ -9,7 +9,7 @@ const FORMATS: [Format; 6] =
     [Format::B7, Format::R13, Format::V6, Format::V7, Format::Iprop, Format::Ipropx];
 
 fn fixture(name: &str) -> Vec<u8> {
-    std::fs::read(format!("{}/../fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    std::fs::read(format!("{}/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
 fn read(text: &[u8]) -> Result<(Header, Vec<Record>), Error> {

@@ -10,7 +10,7 @@ fn read(text: &str) -> Result<Vec<Record>, Error> {
 }
 
 fn sample() -> (Vec<Record>, Vec<Value>) {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../fixtures/mit-1.20/v7.dump");
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/mit-1.20/v7.dump");
     let records: Vec<_> = Reader::open(path).unwrap().map(Result::unwrap).collect();
     let mut writer = Writer::new(Vec::new(), Format::Jsonl);
     records.iter().for_each(|record| writer.write(record).unwrap());

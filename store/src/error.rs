@@ -151,8 +151,8 @@ pub enum Error {
     HistoryOutrun,
     #[error("{0}")]
     Unfit(Malformed),
-    #[error(transparent)]
-    Dump(#[from] kreplica_dump::Error),
+    #[error("{0}")]
+    Dump(kreplica_dump::Error),
     #[error(transparent)]
     Output(io::Error),
 }
@@ -174,5 +174,12 @@ impl Error {
 
     pub(crate) fn damaged(cause: impl ToString) -> Self {
         Self::Damaged(cause.to_string())
+    }
+}
+
+/// The dump's error has the text of its source already, so it is not passed on as a source.
+impl From<kreplica_dump::Error> for Error {
+    fn from(error: kreplica_dump::Error) -> Self {
+        Self::Dump(error)
     }
 }

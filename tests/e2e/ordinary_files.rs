@@ -97,7 +97,7 @@ fn a_broken_file_gets_its_line_cause_and_fix_and_changes_nothing() {
         (text[..text.find("\tally").unwrap()].into(), ":4: the record does not end in `;`", "get a whole copy"),
         ((text.clone() + &lines[2].replace("\t86400\t", "\t60\t")).into(), ":11: alice@EXAMPLE.COM is here a second time", "delete one"),
         (lines[2].into(), ":1: there is no dump header", "put the original's first line back"),
-        ("alice@EXAMPLE.COM 1::18:aabb:- 20240101000000:kadmin/admin@EXAMPLE.COM - - - - 86400 - 126\n".into(), ":1: this is a Heimdal dump", "cannot import"),
+        ("alice@EXAMPLE.COM 1::18:aabb:- 20240101000000:kadmin/admin@EXAMPLE.COM - - - - 86400 - 126\n".into(), ":1: this is a Heimdal dump", "kreplica import-heimdal"),
         ("OpenV*Secure V1.0\t\nprinc\talice@EXAMPLE.COM\t\n".into(), ":1: this is an OpenV*Secure dump", "without -ov"),
         (read(stock.path("principal")), ":1: this is a binary file", "kdb5_util dump"),
         (read(host.path("principal.kreplica")), ":1: this is a binary file", "kreplica dump"),

@@ -258,8 +258,8 @@ fn heimdals_exports_are_named_and_nobody_can_log_in_from_them() {
     let file = |name: &str| fixture(&format!("heimdal-7.8/{name}.dump"));
     let host = realm_on(&lab, "kdc", "kreplica");
     for name in ["text", "text-decrypted"] {
-        lab.kreplica("check").arg(file(name)).refused("cannot import a Heimdal realm");
-        host.kreplica("load").arg(file(name)).refused("cannot import a Heimdal realm");
+        lab.kreplica("check").arg(file(name)).refused("this is a Heimdal dump");
+        host.kreplica("load").arg(file(name)).refused("this is a Heimdal dump");
     }
     host.kreplica("load --update").arg(file("mit-kvno0")).refused("holds Heimdal's keys");
 

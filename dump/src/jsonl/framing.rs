@@ -125,6 +125,18 @@ impl Array {
     }
 }
 
+/// A fault of the array itself. It travels in an `io::Error`, as the input's failures do.
+#[derive(Debug)]
+pub(crate) struct BadArray(String);
+
+impl std::fmt::Display for BadArray {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for BadArray {}
+
 fn refuse<T>(cause: &str) -> io::Result<T> {
-    Err(io::Error::new(io::ErrorKind::InvalidData, cause))
+    Err(io::Error::new(io::ErrorKind::InvalidData, BadArray(cause.into())))
 }

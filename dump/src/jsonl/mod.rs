@@ -11,7 +11,7 @@ mod write;
 
 use std::borrow::Cow;
 
-pub(crate) use self::framing::{Array, Nesting, opens_array};
+pub(crate) use self::framing::{Array, BadArray, Nesting, opens_array};
 pub(crate) use self::write::{write_policy, write_principal};
 use crate::fields::Parsed;
 use crate::{PrincipalName, Record, Timestamp};

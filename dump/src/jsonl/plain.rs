@@ -312,7 +312,7 @@ mod tests {
     const RARE_FIELDS: &[&str] = &["extra_data", "base_length", "salt", "salt_type", "data", "x"];
 
     fn samples() -> Vec<String> {
-        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../fixtures/mit-1.20/v7.dump");
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/mit-1.20/v7.dump");
         let principals = Reader::open(path).unwrap().filter_map(|it| it.unwrap().into_principal());
         let write = |principal| {
             let mut text = Vec::new();

@@ -162,7 +162,7 @@ fn load(
     mut input: Blocks,
 ) -> Result<Option<(Format, LoadReport)>> {
     let settings = &replica.settings;
-    let mut reader = Reader::new(&mut input, "the dump")?;
+    let mut reader = Reader::new(&mut input, "the dump").map_err(kreplica_store::Error::from)?;
     let header = reader.header();
     let held = replica.handover.lock().awaited.as_ref().and_then(|awaited| awaited.beyond);
     let time = |position: Position| (position.seconds, position.microseconds);

@@ -83,7 +83,8 @@ pub(crate) fn receive(
 }
 
 fn load(store: &Store, mut input: Incoming<'_>) -> Result<(Format, LoadReport)> {
-    let mut reader = Reader::new(&mut input, "the snapshot")?;
+    let mut reader =
+        Reader::new(&mut input, "the snapshot").map_err(kreplica_store::Error::from)?;
     let header = reader.header();
     ensure!(
         header.format.is_iprop() && header.position != Position::default(),
