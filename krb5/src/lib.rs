@@ -32,3 +32,4 @@ pub use keytab::{Keytab, Ticket};
 pub use module::Loading;
 pub use refusal::Refusal;
 pub use resolver::service_port;
+pub use stash::{MasterKey, read_key_file};

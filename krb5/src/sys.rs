@@ -72,6 +72,12 @@ impl Data {
         Self { magic: 0, length: bytes.len().try_into().unwrap_or(c_uint::MAX), data }
     }
 
+    /// Points at `bytes`, for the library to fill. The result must not outlive them.
+    pub fn for_output(bytes: &mut [u8]) -> Self {
+        let length = bytes.len().try_into().unwrap_or(c_uint::MAX);
+        Self { magic: 0, length, data: bytes.as_mut_ptr().cast() }
+    }
+
     /// # Safety
     /// `data` is null or valid for `length` bytes.
     pub unsafe fn to_vec(&self) -> Vec<u8> {
@@ -200,6 +206,8 @@ library!(Krb5 from "libkrb5.so.3" {
     krb5_auth_con_setflags: unsafe extern "C" fn(Handle, Handle, i32) -> Code,
     krb5_c_crypto_length: unsafe extern "C" fn(Handle, i32, i32, *mut c_uint) -> Code,
     krb5_c_decrypt: unsafe extern "C" fn(Handle, *const Keyblock, i32, *const Data, *const EncData, *mut Data) -> Code,
+    krb5_c_encrypt: unsafe extern "C" fn(Handle, *const Keyblock, i32, *const Data, *const Data, *mut EncData) -> Code,
+    krb5_c_encrypt_length: unsafe extern "C" fn(Handle, i32, usize, *mut usize) -> Code,
     krb5_cc_destroy: unsafe extern "C" fn(Handle, Handle) -> Code,
     krb5_cc_initialize: unsafe extern "C" fn(Handle, Handle, Handle) -> Code,
     krb5_cc_new_unique: unsafe extern "C" fn(Handle, Text, Text, *mut Handle) -> Code,
