@@ -3,16 +3,26 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use kreplica_dump::{Ordered, PrivateFile, Reader};
+use kreplica_dump::{Ordered, PrivateFile, Reader, Record};
 
 use crate::progress::{Progress, Watched};
 use crate::report;
 
 pub fn is_standard(path: &Path) -> bool {
     path.as_os_str() == "-"
+}
+
+/// Whether two arguments name one regular file.
+pub fn is_same(left: &Path, right: &Path) -> bool {
+    let identity = |path: &Path| {
+        let facts = path.metadata().ok().filter(|facts| facts.is_file() && !is_standard(path))?;
+        Some((facts.dev(), facts.ino()))
+    };
+    identity(left).is_some_and(|left| Some(left) == identity(right))
 }
 
 pub fn read_dump(path: &Path) -> Result<Reader<'static>> {
@@ -27,15 +37,26 @@ pub fn read_dump_at_rest(path: &Path, folder: &Path) -> Result<Reader<'static>> 
     if file.metadata().is_ok_and(|facts| facts.is_file()) {
         return reader(file, &name);
     }
+    read_through_copy(file, &name, folder, |_| {})
+}
+
+fn read_through_copy(
+    file: File,
+    name: &str,
+    folder: &Path,
+    mut preview: impl FnMut(&Record),
+) -> Result<Reader<'static>> {
     let mut copy = tempfile::tempfile_in(folder)
         .with_context(|| format!("cannot keep a copy of {name} in {}", folder.display()))?;
     let progress = Progress::new(format!("receiving {name}"), None);
-    let mut arriving = Reader::new(Watched(Copied { input: file, copy: &copy }, progress), &name)?;
+    let mut arriving = Reader::new(Watched(Copied { input: file, copy: &copy }, progress), name)?;
     // Input that is no dump may never end, so it is refused at its first fault.
-    while arriving.next_record()?.is_some() {}
+    while let Some(record) = arriving.next_record()? {
+        preview(record);
+    }
     drop(arriving);
     copy.rewind()?;
-    reader(copy, &name)
+    reader(copy, name)
 }
 
 fn open(path: &Path) -> Result<(File, String)> {
@@ -47,9 +68,19 @@ fn open(path: &Path) -> Result<(File, String)> {
     Ok((file.with_context(|| name.clone())?, name))
 }
 
-fn reader(file: File, name: &str) -> Result<Reader<'static>> {
+/// Any input, with its name for messages.
+pub fn open_watched(path: &Path) -> Result<(Watched<File>, String)> {
+    let (file, name) = open(path)?;
+    Ok((watched(file, &name), name))
+}
+
+fn watched(file: File, name: &str) -> Watched<File> {
     let size = file.metadata().ok().filter(|facts| facts.is_file()).map(|facts| facts.len());
-    Ok(Reader::new(Watched(file, Progress::new(format!("reading {name}"), size)), name)?)
+    Watched(file, Progress::new(format!("reading {name}"), size))
+}
+
+fn reader(file: File, name: &str) -> Result<Reader<'static>> {
+    Ok(Reader::new(watched(file, name), name)?)
 }
 
 /// An input that is copied as it is read.
@@ -62,7 +93,7 @@ impl Read for Copied<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.input.read(buffer)?;
         self.copy.write_all(&buffer[..count]).map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot keep a copy beside the store: {error}"))
+            io::Error::new(error.kind(), format!("cannot keep a copy of it: {error}"))
         })?;
         Ok(count)
     }
@@ -70,12 +101,32 @@ impl Read for Copied<'_> {
 
 pub fn read_in_order(path: &Path) -> Result<Ordered<'static>> {
     let reader = read_dump(path)?;
-    let can_read_twice = !is_standard(path) && path.is_file() && !path.starts_with("/dev");
-    Ok(if can_read_twice {
+    Ok(if can_read_twice(path) {
         Ordered::surveyed(read_dump(path)?, reader)
     } else {
         Ordered::new(reader)
     })
+}
+
+/// As [`read_in_order`], after a first reading that shows every record to `preview`. What comes from a
+/// pipe is copied to a nameless file for that.
+pub fn preview_and_read_in_order(
+    path: &Path,
+    mut preview: impl FnMut(&Record),
+) -> Result<Ordered<'static>> {
+    if !can_read_twice(path) {
+        let (file, name) = open(path)?;
+        return Ok(Ordered::new(read_through_copy(file, &name, &std::env::temp_dir(), preview)?));
+    }
+    let mut first = read_dump(path)?;
+    while let Some(record) = first.next_record()? {
+        preview(record);
+    }
+    read_in_order(path)
+}
+
+fn can_read_twice(path: &Path) -> bool {
+    !is_standard(path) && path.is_file() && !path.starts_with("/dev")
 }
 
 pub fn show_warnings(reader: &Reader<'_>) {

@@ -1,23 +1,49 @@
 //! A realm as LDIF (RFC 2849) in MIT's LDAP schema, laid out as MIT's kldap module lays it out.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::io::{self, Write};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use kreplica_dump::{Key, Policy, PolicyName, Principal, Record, Timestamp, TlData};
+use kreplica_dump::{Key, Policy, PolicyName, Principal, PrincipalName, Record, Timestamp, TlData};
 use yasna::{DERWriter, DERWriterSeq, Tag};
 
 /// The tagged value that lists the services that a principal may delegate to.
 const DELEGATION_TARGET: i16 = 0x400;
 /// OpenLDAP's mdb stores the first part of a DN twice in 511 bytes.
 const MAX_RDN_BYTES: usize = 220;
+/// How many aliases in a row MIT follows.
+const MAX_ALIAS_DEPTH: usize = 10;
 
 /// LDIF being written.
 pub struct Ldif<W> {
     output: W,
     realm_dn: String,
     entry: Vec<u8>,
+    aliases: Aliases,
+}
+
+/// A directory has no entry for an alias: it is a further name in the entry of its target. So the
+/// aliases must be known before the first entry is written.
+#[derive(Default)]
+pub struct Aliases(BTreeMap<PrincipalName, Vec<PrincipalName>>);
+
+impl Aliases {
+    /// `links` has the target of every alias, and `is_wanted` picks those to write.
+    pub fn new(
+        links: &BTreeMap<PrincipalName, PrincipalName>,
+        is_wanted: impl Fn(&PrincipalName) -> bool,
+    ) -> Self {
+        let mut aliases = Self::default();
+        for (alias, target) in links.iter().filter(|(alias, _)| is_wanted(alias)) {
+            // A chain that is too long, or a circle, ends at an alias, which gets no entry.
+            let chain = std::iter::successors(Some(target), |name| links.get(name));
+            let end = chain.take(MAX_ALIAS_DEPTH).last().unwrap_or(target);
+            aliases.0.entry(end.clone()).or_default().push(alias.clone());
+        }
+        aliases
+    }
 }
 
 /// What the schema has no room for in a record, if anything.
@@ -31,22 +57,23 @@ pub fn loss(record: &Record) -> Option<&'static str> {
     }
 }
 
-/// Whether OpenLDAP will take the name, which MIT's schema limits to ASCII.
-pub fn fits_openldap(principal: &Principal) -> bool {
-    principal.name.as_bytes().is_ascii() && principal.name.as_bytes().len() <= MAX_RDN_BYTES
-}
-
 impl<W: Write> Ldif<W> {
     /// Writes the realm's entry below `container`. Without one, it writes a container too, below
     /// the domain that the realm spells. `output` should be buffered.
-    pub fn new(output: W, realm: &[u8], container: Option<&str>) -> io::Result<Self> {
+    pub fn new(
+        output: W,
+        realm: &[u8],
+        container: Option<&str>,
+        aliases: Aliases,
+    ) -> io::Result<Self> {
         let domain: Vec<_> = realm
             .split(|&byte| byte == b'.')
             .map(|part| format!("dc={}", escape(&part.to_ascii_lowercase())))
             .collect();
         let own_container = format!("cn=krbContainer,{}", domain.join(","));
         let realm_dn = format!("cn={},{}", escape(realm), container.unwrap_or(&own_container));
-        let mut ldif = Self { output, realm_dn: realm_dn.clone(), entry: b"version: 1\n\n".into() };
+        let mut ldif =
+            Self { output, realm_dn: realm_dn.clone(), entry: b"version: 1\n\n".into(), aliases };
         if container.is_none() {
             ldif.begin(&own_container, &["krbContainer"]).bytes("cn", b"krbContainer").end()?;
         }
@@ -56,13 +83,46 @@ impl<W: Write> Ldif<W> {
         Ok(ldif)
     }
 
+    /// Which of a principal's names OpenLDAP will refuse its entry for. MIT's schema limits names to
+    /// ASCII. Ask before the principal is written.
+    pub fn misfit(&self, principal: &Principal) -> Option<&'static str> {
+        let name = principal.name.as_bytes();
+        let mut aliases = self.aliases.0.get(&principal.name).into_iter().flatten();
+        if principal.alias_target().is_some() {
+            None
+        } else if !name.is_ascii() || name.len() > MAX_RDN_BYTES {
+            Some("the name")
+        } else {
+            aliases
+                .any(|alias| !alias.as_bytes().is_ascii())
+                .then_some("an alias, and so the whole entry,")
+        }
+    }
+
+    /// The aliases whose targets have not been written.
+    pub fn unplaced_aliases(&self) -> impl Iterator<Item = Principal> {
+        let aliases = self.aliases.0.iter();
+        aliases
+            .flat_map(|(target, names)| names.iter().map(|it| Principal::alias(it.clone(), target)))
+    }
+
     /// Adds a record's entry.
     pub fn write(&mut self, record: &Record) -> io::Result<()> {
         match record {
+            Record::Principal(alias) if alias.alias_target().is_some() => return Ok(()),
             Record::Principal(principal) => self.principal(principal),
             Record::Policy(policy) => self.policy(policy),
         }
         self.end()
+    }
+
+    /// Writes nothing for a record, but counts its aliases as placed.
+    pub fn pass_over(&mut self, record: &Record) {
+        if let Record::Principal(principal) = record
+            && principal.alias_target().is_none()
+        {
+            self.aliases.0.remove(&principal.name);
+        }
     }
 
     /// Gives the output back.
@@ -76,6 +136,12 @@ impl<W: Write> Ldif<W> {
         let dn = format!("krbPrincipalName={},{}", escape(&name), self.realm_dn);
         self.begin(&dn, &["krbPrincipal", "krbPrincipalAux", "krbTicketPolicyAux"])
             .bytes("krbPrincipalName", &name);
+        if let Some(aliases) = self.aliases.0.remove(&principal.name) {
+            for alias in aliases {
+                self.bytes("krbPrincipalName", &directory_name(alias.as_bytes()));
+            }
+            self.bytes("krbCanonicalName", &name);
+        }
         self.number("krbTicketFlags", principal.attributes.0.cast_signed());
         self.number("krbMaxTicketLife", principal.max_life)
             .number("krbMaxRenewableAge", principal.max_renewable_life);

@@ -1,11 +1,11 @@
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{BufWriter, IntoInnerError};
 use std::path::PathBuf;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
 use kreplica_dump::{Format, Header, Losses, Ordered, Patterns, Record, Writer};
-use kreplica_migrate::ldif::{self, Ldif};
+use kreplica_migrate::ldif::{self, Aliases, Ldif};
 
 use crate::files::{self, Output};
 use crate::report;
@@ -64,8 +64,17 @@ impl FromStr for Target {
 
 impl Convert {
     pub fn run(self) -> Result<()> {
+        let mut links = BTreeMap::new();
+        let note_alias = |record: &Record| {
+            if let Record::Principal(alias) = record {
+                links.extend(alias.alias_target().map(|target| (alias.name.clone(), target)));
+            }
+        };
         let mut selection = Selection {
-            dump: files::read_in_order(&self.input)?,
+            dump: match self.to {
+                Target::Dump(_) => files::read_in_order(&self.input)?,
+                Target::Ldif => files::preview_and_read_in_order(&self.input, note_alias)?,
+            },
             patterns: Patterns::new(&self.patterns)?,
             policies: BTreeSet::new(),
             kept: 0,
@@ -84,7 +93,10 @@ impl Convert {
                 self.judge(&format.to_string(), &losses)?;
                 writer.finish()?
             }
-            Target::Ldif => self.write_ldif(&mut selection, output)?,
+            Target::Ldif => {
+                let aliases = Aliases::new(&links, |name| selection.patterns.matches(name));
+                self.write_ldif(&mut selection, aliases, output)?
+            }
         };
         files::show_warnings(selection.dump.reader());
         if selection.kept == 0 && !self.patterns.is_empty() {
@@ -95,7 +107,12 @@ impl Convert {
         output.commit().map(drop)
     }
 
-    fn write_ldif(&self, selection: &mut Selection, output: Output) -> Result<Output> {
+    fn write_ldif(
+        &self,
+        selection: &mut Selection,
+        aliases: Aliases,
+        output: Output,
+    ) -> Result<Output> {
         ensure!(selection.advance()?, "there is nothing to write");
         let first = selection.dump.record().clone().into_principal();
         let realm = selection
@@ -109,6 +126,7 @@ impl Convert {
             BufWriter::with_capacity(256 << 10, output),
             &realm,
             self.ldap_container.as_deref(),
+            aliases,
         )?;
         let mut losses = Losses::default();
         let mut misfits = Losses::default();
@@ -118,13 +136,23 @@ impl Convert {
             if let Some(what) = ldif::loss(record) {
                 losses.add(what, record);
             }
-            if matches!(record, Record::Principal(principal) if !ldif::fits_openldap(principal)) {
-                misfits.add("the name", record);
+            if let Record::Principal(principal) = record
+                && let Some(what) = writer.misfit(principal)
+            {
+                misfits.add(what, record);
             }
             if self.allow_loss || losses.is_empty() {
                 writer.write(record)?;
+            } else {
+                writer.pass_over(record);
             }
             has_record = selection.advance()?;
+        }
+        for alias in writer.unplaced_aliases() {
+            losses.add(
+                "the alias (its target is not in the output) by the name",
+                &Record::Principal(alias),
+            );
         }
         let buffered = writer.finish();
         if let Err(refusal) = self.judge("ldif", &losses) {

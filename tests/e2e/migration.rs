@@ -1,6 +1,6 @@
 //! `check`, `diff`, `jsonl`, `tabdump` and the guide.
 
-use kreplica_dump::{Attributes, Salt, Timestamp};
+use kreplica_dump::{Attributes, Format, Principal, Reader, Salt, Timestamp, Writer};
 use kreplica_testbed::*;
 use serde_json::{Value, json};
 
@@ -219,12 +219,40 @@ fn tabdump_is_mits_to_the_byte() {
     assert_eq!(aliases, "ally@EXAMPLE.COM\talice@EXAMPLE.COM\n");
 }
 
+/// The sample, with pairs of alias and target.
+fn with_aliases(aliases: &[(&str, &str)]) -> Vec<u8> {
+    let name = |name: &str| format!("{name}@EXAMPLE.COM").parse().unwrap();
+    let mut writer = Writer::new(Vec::new(), Format::V7);
+    for (alias, target) in aliases {
+        writer.write_principal(&Principal::alias(name(alias), &name(target))).unwrap();
+    }
+    Reader::open(sample()).unwrap().for_each(|record| writer.write(&record.unwrap()).unwrap());
+    writer.finish().unwrap()
+}
+
+#[test]
+fn an_alias_is_a_name_in_its_targets_ldif_entry_or_else_a_loss() {
+    let lab = lab();
+    let ldif = lab.kreplica("convert --to ldif").arg(fixture("mit-1.22/v7.dump")).ok().out;
+    let entries: Vec<_> = ldif.split("\n\n").filter(|entry| entry.contains("ally@")).collect();
+    let [entry] = entries[..] else { panic!("{ldif}") };
+    assert!(entry.starts_with("dn: krbPrincipalName=alice@EXAMPLE.COM,"));
+    assert_has(entry, "krbPrincipalName: ally@EXAMPLE.COM\nkrbCanonicalName: alice@EXAMPLE.COM\n");
+
+    let dump = with_aliases(&[("a1", "a2"), ("a2", "a1"), ("a3", "nobody"), ("a4", "bob")]);
+    let convert = |pattern| lab.kreplica("convert --to ldif - --match").arg(pattern).input(&dump);
+    convert("(a.|bob)@.*").refused("by the name of a1@EXAMPLE.COM and 2 more");
+    convert("a4@.*").refused("by the name of a4@EXAMPLE.COM\n");
+    assert!(!convert("bob@.*").ok().out.contains("a4@"));
+}
+
 #[test]
 fn a_stock_kdc_works_from_our_ldif_in_openldap() {
     let lab = lab();
     let host = lab.host("kdc");
     let port = free_port();
-    let ldif = lab.kreplica("convert --to ldif --allow-loss").arg(sample()).ok();
+    let dump = with_aliases(&[("aa", "ally"), ("ally", "alice"), (r"zz\@x", "alice")]);
+    let ldif = lab.kreplica("convert --to ldif --allow-loss -").input(dump).ok();
     assert!(ldif.bytes.is_ascii());
     assert_has(&ldif.err, "the name of jürgen@EXAMPLE.COM and 3 more");
     let schema = Run::new("zcat").arg("/usr/share/doc/krb5-kdc-ldap/kerberos.schema.gz").run();
@@ -281,6 +309,10 @@ fn a_stock_kdc_works_from_our_ldif_in_openldap() {
         [host.kinit("alice", "bad"), host.kinit("bob", "pw")],
         [Login::Wrong, Login::Locked]
     );
+    for alias in ["aa", "ally", r"zz\@x"] {
+        assert_eq!(host.kinit(alias, "pw"), Login::Ok);
+        assert_eq!(host.getprinc(alias, "Principal"), "alice@EXAMPLE.COM");
+    }
     assert_eq!(host.getprinc("late", "Expiration date"), "Sun Jan 01 00:00:00 UTC 2040");
     assert_has(&host.mit("kadmin.local cpw -pw pw carol").exits(1).err, "Cannot reuse password");
 
