@@ -27,6 +27,10 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use crate::commands::Command;
 use crate::report::Outcome;
 
+/// Only `import-heimdal` turns its wiping on.
+#[global_allocator]
+static ALLOCATOR: kreplica_heimdal::WipingAllocator = kreplica_heimdal::WipingAllocator;
+
 /// Keeps the principal databases of MIT Kerberos KDCs in step.
 ///
 /// kreplica keeps each KDC's principals and policies in a database of its own, called the store.

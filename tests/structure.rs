@@ -37,6 +37,11 @@ fn the_modules_of_the_setup_form_no_circle() {
 }
 
 #[test]
+fn the_modules_of_the_heimdal_import_form_no_circle() {
+    assert_no_circle("heimdal");
+}
+
+#[test]
 fn the_modules_of_iprop_form_no_circle() {
     assert_no_circle("iprop");
 }

@@ -12,6 +12,7 @@ mod doctor;
 pub mod dump;
 mod failover;
 mod history;
+mod import_heimdal;
 pub mod load;
 mod lockout;
 mod log;
@@ -57,6 +58,7 @@ pub enum Command {
     Policy(policy::Policies),
     Lockout(lockout::Lockout),
     Convert(convert::Convert),
+    ImportHeimdal(import_heimdal::ImportHeimdal),
     Check(check::Check),
     Diff(diff::Diff),
     Tabdump(tabdump::Tabdump),
@@ -106,6 +108,7 @@ impl Command {
             Self::Policy(command) => command.run(),
             Self::Lockout(command) => command.run(),
             Self::Convert(command) => command.run(),
+            Self::ImportHeimdal(command) => command.run(),
         }
         .map(|()| Outcome::Success)
     }

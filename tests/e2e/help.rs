@@ -41,6 +41,11 @@ fn every_command_has_examples_that_work() {
         if command == "undelete" {
             host.kreplica("delete alice krbtgt/EXAMPLE.COM").ok();
         }
+        if command == "import-heimdal" {
+            std::fs::copy(fixture("heimdal-7.8/master.keytab"), host.path("stash")).unwrap();
+            std::fs::copy(fixture("heimdal-7.8/text.dump"), host.path("heimdal.dump")).unwrap();
+            std::fs::copy(fixture("heimdal-7.8/master.keytab"), host.path("m-key")).unwrap();
+        }
         if command.starts_with("backup") || command == "restore" {
             let vault = Vault::new(&lab, &format!("{}-vault", host.name)).at(host.path("kreplica"));
             std::fs::copy(&vault.identity, host.path("backup.key")).unwrap();
@@ -48,7 +53,7 @@ fn every_command_has_examples_that_work() {
             host.wait_for_backup();
         }
         for example in examples {
-            let example = example.replace("/var/backups/", "");
+            let example = example.replace("/var/backups/", "").replace("/etc/krb5kdc/", "");
             let mut line = example.replace("/var/tmp/", "").replace("/usr/local/", "");
             // This store's history is only a moment old.
             for moment in ["'1d ago'", "'10m ago'", "1234"] {

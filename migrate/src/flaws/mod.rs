@@ -30,6 +30,8 @@ pub struct Flaw {
 pub enum Remedy {
     /// Replace the principal's keys.
     NewKeys,
+    /// Convert Heimdal's export, which keeps every password.
+    Import,
     /// Keep the salt that the key was made with.
     SpecialSalt,
     /// Take a tagged value out.
@@ -50,6 +52,7 @@ impl fmt::Display for Remedy {
             Self::NewKeys => {
                 f.write_str("give it new keys with kadmin's `purgekeys -all` and then `cpw`")
             }
+            Self::Import => f.write_str("convert the dump with `kreplica import-heimdal`"),
             Self::SpecialSalt => f.write_str("in jsonl, set the key's `salt_type` to 4"),
             Self::RemoveValue => f.write_str("in jsonl, remove it from `tl`"),
             Self::Set(field) => write!(f, "in jsonl, set `{field}`"),
@@ -115,6 +118,9 @@ impl Inspector {
             for flaw in flaws.iter_mut().filter(|flaw| matches!(flaw.remedy, Remedy::NewKeys)) {
                 flaw.remedy = Remedy::RestoreMasterKey;
             }
+        }
+        if principal.is_from_heimdal() {
+            flaws.iter_mut().for_each(|flaw| flaw.remedy = Remedy::Import);
         }
         if principal.base_length != BASE_LENGTH {
             let cause = "it is not 38, so MIT's db2 database aborts on storing the record";
