@@ -23,6 +23,7 @@ mod file_advice;
 mod follow_list;
 mod healing;
 mod health;
+mod heimdal;
 mod help;
 mod history;
 mod host_names;
