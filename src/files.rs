@@ -16,13 +16,14 @@ pub fn is_standard(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
-/// Whether two arguments name one regular file.
-pub fn is_same(left: &Path, right: &Path) -> bool {
+/// Whether writing `output` would replace the regular file that `input` reads.
+pub fn would_replace(output: &Path, input: &Path) -> bool {
     let identity = |path: &Path| {
-        let facts = path.metadata().ok().filter(|facts| facts.is_file() && !is_standard(path))?;
+        let facts = path.metadata().ok().filter(|facts| facts.is_file())?;
         Some((facts.dev(), facts.ino()))
     };
-    identity(left).is_some_and(|left| Some(left) == identity(right))
+    let input = identity(if is_standard(input) { "/dev/stdin".as_ref() } else { input });
+    !is_standard(output) && input.is_some() && identity(output) == input
 }
 
 pub fn read_dump(path: &Path) -> Result<Reader<'static>> {

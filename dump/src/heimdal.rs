@@ -15,7 +15,12 @@ pub(crate) const IN_EXPORT: &str = "the file holds Heimdal's keys, which an MIT 
 
 /// Heimdal's own format has a name, a space, then keys that open with `kvno:`.
 pub(crate) fn is_text_dump(line: &[u8]) -> bool {
-    let mut words = line.split(|&byte| byte == b' ');
+    let mut is_escaped = false;
+    let mut words = line.split(|&byte| {
+        let is_gap = !is_escaped && byte == b' ';
+        is_escaped = !is_escaped && byte == b'\\';
+        is_gap
+    });
     words.next().is_some_and(|name| name.contains(&b'@'))
         && words.next().is_some_and(|keys| keys.first().is_some_and(u8::is_ascii_digit))
 }

@@ -12,6 +12,10 @@ use crate::rekey::{ClearKey, Rekeyer};
 /// MIT's salt type for a salt that is stored with the key. It ignores the bytes of any other.
 const SPECIAL_SALT: i16 = 4;
 
+/// The enctypes that MIT's KDC can use, in Heimdal's order of preference, and the bytes in a key of each.
+const ENCTYPES: [(i32, usize); 9] =
+    [(18, 32), (17, 16), (20, 32), (19, 16), (26, 32), (25, 16), (16, 24), (23, 16), (24, 16)];
+
 /// The names that belong to a KDC's own software. MIT has its own `K/M` and `kadmin/` principals,
 /// which these would replace. `default` is Heimdal's template, and has the empty password.
 const KDC_OWN: [&str; 10] = [
@@ -102,13 +106,20 @@ impl Converted {
             self.add_key(kvno, key, &clear, rekeyer)?;
             current.push(clear);
         }
+        if current.is_empty() && !entry.current.keys.is_empty() {
+            self.lose("every current key (it needs a new password or keytab)");
+        }
         let mut old: Vec<_> = entry.old.iter().collect();
         old.sort_by_key(|set| Reverse(set.kvno));
         for set in old {
             for (key, length) in self.usable(set) {
                 match rekeyer.open(key, length)? {
-                    None if rekeyer.is_source_in_doubt() => return rekeyer.refuse(key),
-                    None => self.lose("old keys that are sealed (they need --heimdal-key)"),
+                    None if rekeyer.has_heimdals_file() => {
+                        self.lose(
+                            "old keys that --heimdal-key does not decrypt (a wrong master key?)",
+                        );
+                    }
+                    None => self.lose("old keys that are still sealed under Heimdal's master key"),
                     Some(clear) if set.kvno < kvno.into() && !current.is_empty() => {
                         self.add_key(set.kvno as u16, key, &clear, rekeyer)?;
                     }
@@ -123,10 +134,13 @@ impl Converted {
         Ok(())
     }
 
-    /// The keys whose enctypes MIT has, each with its length in the clear.
+    /// The keys whose enctypes MIT has, each with its length in the clear. The strongest come first,
+    /// because MIT encrypts tickets with the first key, where Heimdal picks the strongest.
     fn usable<'k>(&mut self, set: &'k KeySet) -> Vec<(&'k Key, usize)> {
-        let with_length = |key: &'k Key| Some((key, key_length(key.enctype)?));
-        let usable: Vec<_> = set.keys.iter().filter_map(with_length).collect();
+        let of_enctype = |(enctype, length): (i32, usize)| {
+            set.keys.iter().filter(move |key| key.enctype == enctype).map(move |key| (key, length))
+        };
+        let usable: Vec<_> = ENCTYPES.into_iter().flat_map(of_enctype).collect();
         if usable.len() < set.keys.len() {
             self.lose("keys of single DES, or of another enctype that MIT lacks");
         }
@@ -159,14 +173,4 @@ impl Converted {
 /// The nearest time that MIT can hold. That is never 0, which MIT takes for "not set".
 fn nearest(time: Seconds) -> Timestamp {
     Timestamp(time.clamp(1, u32::MAX.into()) as u32)
-}
-
-/// `None` for an enctype that MIT's KDC cannot use.
-fn key_length(enctype: i32) -> Option<usize> {
-    match enctype {
-        17 | 19 | 23..=25 => Some(16),
-        16 => Some(24),
-        18 | 20 | 26 => Some(32),
-        _ => None,
-    }
 }

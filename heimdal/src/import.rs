@@ -1,7 +1,7 @@
 //! A whole import. Nothing is given out until every line has been converted.
 
 use std::fs::File;
-use std::io::{Seek, Write};
+use std::io::{self, BufReader, Seek, Write};
 
 use anyhow::{Context, Result, bail, ensure};
 use kreplica_dump::{Attributes, ErrorKind, Format, Losses, Ordered, Principal, PrincipalName};
@@ -13,13 +13,13 @@ use crate::reader::Reader;
 use crate::rekey::Rekeyer;
 
 const NO_ROOM: &str = "cannot write in the temporary folder; set TMPDIR to another";
+const COPY_BYTES: usize = 256 << 10;
 /// A realm has fewer of its own principals than this.
 const MAX_LEFT_OUT_NAMED: usize = 20;
 
 /// A converted dump, waiting in a nameless file. Its keys are under MIT's master key.
 pub struct Import {
-    converted: File,
-    file: String,
+    sorted: File,
     /// What it holds and lacks.
     pub report: Report,
 }
@@ -46,16 +46,20 @@ struct Census {
     in_other_realms: u64,
     other_example: Option<PrincipalName>,
     has_krbtgt: bool,
-    users_without_preauth: u64,
+    without_preauth: u64,
 }
 
 impl Import {
-    /// Converts all that `reader` has.
-    pub fn read(mut reader: Reader<'_>, files: KeyFiles<'_>) -> Result<Self> {
+    /// Converts all that `reader` has. `tell` gets a line for each loss of each principal.
+    pub fn read(
+        mut reader: Reader<'_>,
+        files: KeyFiles<'_>,
+        tell: impl Fn(String),
+    ) -> Result<Self> {
         let mut rekeyer = Rekeyer::new(files)?;
         let realm = rekeyer.target_name().map(PrincipalName::realm);
         let now = Timestamp::now();
-        let mut writer = Writer::new(tempfile::tempfile().context(NO_ROOM)?, Format::V7);
+        let mut writer = new_writer()?;
         let mut report = Report::default();
         let mut census = Census::default();
         while let Some(entry) = reader.next_entry()? {
@@ -66,10 +70,13 @@ impl Import {
                 }
                 continue;
             }
-            convert(entry, &mut rekeyer, now)
-                .inspect(|converted| census.add(&converted.principal, realm.as_deref()))
-                .and_then(|converted| add(converted, &mut writer, &mut report))
-                .with_context(|| format!("{}: {name}", reader.place()))?;
+            let place = || format!("{}: {name}", reader.place());
+            let converted = convert(entry, &mut rekeyer, now).with_context(place)?;
+            for what in &converted.losses {
+                tell(format!("{}: cannot import {what}", place()));
+            }
+            census.add(&converted.principal, realm.as_deref());
+            add(converted, &mut writer, &mut report).with_context(place)?;
         }
         let file = reader.file().to_string();
         ensure!(
@@ -87,29 +94,39 @@ impl Import {
         report.left_out.sort();
         report.warnings.extend(reader.doubts().map(|doubt| format!("{file}: {doubt}")));
         report.warnings.extend(census.warnings(&file));
-        Ok(Self { converted: writer.finish().context(NO_ROOM)?, file, report })
+        Ok(Self { sorted: sort(writer.finish().context(NO_ROOM)?, &file)?, report })
     }
 
     /// Writes the v7 dump, in the order of the names.
-    pub fn write_to<W: Write>(mut self, output: W) -> Result<W> {
-        self.converted.rewind().context(NO_ROOM)?;
-        let mut records = Ordered::new(kreplica_dump::Reader::new(self.converted, &self.file)?);
-        let mut writer = Writer::new(output, Format::V7);
-        loop {
-            match (records.advance(), records.record()) {
-                (Ok(true), record) => writer.write(record)?,
-                (Ok(false), _) => return Ok(writer.finish()?),
-                (Err(error), Record::Principal(twice)) if error.kind() == ErrorKind::Duplicate => {
-                    bail!(
-                        "{}: {} is there twice, as a principal or as an alias; delete one of the two",
-                        self.file,
-                        twice.name
-                    );
-                }
-                (Err(error), _) => return Err(error.into()),
+    pub fn write_to(mut self, output: &mut impl Write) -> io::Result<()> {
+        self.sorted.rewind()?;
+        io::copy(&mut BufReader::with_capacity(COPY_BYTES, self.sorted), output).map(drop)
+    }
+}
+
+/// This finds names that are there twice, and so is done before any output: stock `load -update` leaves
+/// a database unusable if its input breaks off.
+fn sort(mut converted: File, file: &str) -> Result<File> {
+    converted.rewind().context(NO_ROOM)?;
+    let mut records = Ordered::new(kreplica_dump::Reader::new(converted, file)?);
+    let mut writer = new_writer()?;
+    loop {
+        match (records.advance(), records.record()) {
+            (Ok(true), record) => writer.write(record).context(NO_ROOM)?,
+            (Ok(false), _) => return writer.finish().context(NO_ROOM),
+            (Err(error), Record::Principal(twice)) if error.kind() == ErrorKind::Duplicate => {
+                bail!(
+                    "{file}: {} is there twice, as a principal or as an alias; delete one of the two",
+                    twice.name
+                )
             }
+            (Err(error), _) => return Err(error.into()),
         }
     }
+}
+
+fn new_writer() -> Result<Writer<File>> {
+    Ok(Writer::new(tempfile::tempfile().context(NO_ROOM)?, Format::V7))
 }
 
 fn add(converted: Converted, writer: &mut Writer<File>, report: &mut Report) -> Result<()> {
@@ -141,7 +158,7 @@ impl Census {
         let is_guarded = [Attributes::REQUIRES_PREAUTH, Attributes::DISALLOW_ALL_TIX]
             .into_iter()
             .any(|flag| principal.attributes.contains(flag));
-        self.users_without_preauth += u64::from(name.components().len() == 1 && !is_guarded);
+        self.without_preauth += u64::from(!is_guarded);
     }
 
     fn warnings(&self, file: &str) -> Vec<String> {
@@ -158,12 +175,12 @@ impl Census {
                 self.in_other_realms
             ));
         }
-        if self.users_without_preauth > 0 {
+        if self.without_preauth > 0 {
             warnings.push(format!(
                 "Heimdal demands preauthentication of everyone by default, and MIT only of those \
-                 with requires_preauth; users without that flag: {}. The manual's page \"Leaving \
+                 with requires_preauth; principals without it: {}. The manual's page \"Leaving \
                  Heimdal\" shows how to set it",
-                self.users_without_preauth
+                self.without_preauth
             ));
         }
         warnings

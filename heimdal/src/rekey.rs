@@ -47,9 +47,8 @@ impl Rekeyer {
         self.target.version.and_then(|version| version.try_into().ok())
     }
 
-    /// Whether Heimdal's master key file was given and has opened nothing yet.
-    pub fn is_source_in_doubt(&self) -> bool {
-        self.source_file.is_some() && !self.has_unsealed
+    pub fn has_heimdals_file(&self) -> bool {
+        self.source_file.is_some()
     }
 
     /// Gives a key of `length` bytes, or `None` if no master key decrypts it.

@@ -29,9 +29,10 @@ fn line(user: &str, changes: &[(usize, &str)]) -> String {
 /// The principals, and the losses in words.
 fn import(dump: &str) -> Result<(Vec<Principal>, String)> {
     let files = KeyFiles { stash: &fixture("master.keytab"), heimdal: None };
-    let import = Import::read(Reader::new(dump.as_bytes(), "dump")?, files)?;
+    let import = Import::read(Reader::new(dump.as_bytes(), "dump")?, files, drop)?;
     let losses = import.report.losses.to_string();
-    let written = import.write_to(Vec::new())?;
+    let mut written = Vec::new();
+    import.write_to(&mut written)?;
     let records = kreplica_dump::Reader::new(&written[..], "result")?;
     Ok((records.map(|record| record.unwrap().into_principal().unwrap()).collect(), losses))
 }
@@ -80,6 +81,16 @@ fn old_keys_never_become_the_current_ones() {
         assert_eq!(versions(&principal), expected);
         assert!(losses.contains("take for the current ones"), "{losses}");
     }
+}
+
+#[test]
+fn the_strongest_key_comes_first_and_losing_every_key_is_a_loss_of_its_own() {
+    let key = |enctype: u8, bytes: usize| format!("::{enctype}:{}:-", "01".repeat(bytes));
+    let keys = ["1".into(), key(23, 16), key(1, 8), key(16, 24), key(18, 32)].concat();
+    let (upgraded, losses) = one("ada", &[(1, &keys)]);
+    assert_eq!(upgraded.keys.iter().map(|key| key.enctype).collect::<Vec<_>>(), [18, 16, 23]);
+    assert!(losses.contains("single DES") && !losses.contains("every current key"));
+    assert!(one("ada", &[(1, &format!("1{}", key(1, 8)))]).1.contains("every current key"));
 }
 
 #[test]

@@ -43,21 +43,23 @@ impl ImportHeimdal {
         let sources = [Some(&self.input), Some(&self.stash), self.heimdal_key.as_ref()];
         for source in sources.into_iter().flatten() {
             ensure!(
-                !files::is_same(source, &self.output),
+                !files::would_replace(&self.output, source),
                 "{} is also a file to read; choose another name for the result",
                 self.output.display()
             );
         }
         let (input, name) = files::open_watched(&self.input)?;
         let keys = KeyFiles { stash: &self.stash, heimdal: self.heimdal_key.as_deref() };
-        let mut import = Import::read(Reader::new(input, &name)?, keys)?;
+        let mut import = Import::read(Reader::new(input, &name)?, keys, report::note)?;
         let found = std::mem::take(&mut import.report);
         ensure!(
             self.allow_loss || found.losses.is_empty(),
             "the import would drop:\n{}\nto import anyway, add --allow-loss",
             found.losses
         );
-        import.write_to(Output::create(Some(&self.output))?)?.commit()?;
+        let mut output = Output::create(Some(&self.output))?;
+        import.write_to(&mut output)?;
+        output.commit()?;
         show(&found);
         Ok(())
     }

@@ -155,6 +155,7 @@ fn a_real_heimdal_realm_moves_as_the_guide_says_and_its_keytab_still_works() {
     assert_eq!(host.kinit("a b:c", "first-pw-1"), Login::Ok);
     assert_eq!(host.kinit("renamed", "second-pw-1"), Login::Ok);
     assert_has(&host.kadmin("getprinc renamed"), "REQUIRES_PRE_AUTH");
+    assert_has(&host.kadmin("getprinc host/old"), "REQUIRES_PRE_AUTH");
     host.mit("kinit -k host/old").ok();
     assert_has(&host.mit("kvno -k keytab host/old").ok().out, "kvno = 1, keytab entry valid");
     let old_keys = host.kadmin("ktadd -norandkey -k mit.keytab host/rolled");
@@ -205,7 +206,10 @@ fn a_wrong_or_missing_key_is_named_as_the_cause_and_nothing_is_written() {
         ("--heimdal-key stash mit.dump", "wrong master key"),
         ("--heimdal-key stash text-decrypted.dump", "wrong master key"),
         ("text.dump", "give Heimdal's master key file with --heimdal-key"),
-        ("text-decrypted.dump", "old keys that are sealed (they need --heimdal-key) of ivy"),
+        (
+            "text-decrypted.dump",
+            ":8: ivy@EXAMPLE.COM: cannot import old keys that are still sealed",
+        ),
         ("--heimdal-key absent text.dump", "absent: No such file"),
         ("--heimdal-key empty text.dump", "it holds no key"),
         ("--heimdal-key des text.dump", "single DES"),
@@ -222,6 +226,9 @@ fn a_wrong_or_missing_key_is_named_as_the_cause_and_nothing_is_written() {
     host.program(&host.binary).words(with_keytab).refused("not a stash");
     assert!(!host.path("out.dump").exists());
     import(&host, "--allow-loss text-decrypted.dump stash").refused("also a file to read");
+    let line =
+        format!("'{}' import-heimdal --stash stash - text.dump <text.dump", host.binary.display());
+    host.program("sh").arg("-c").arg(line).refused("also a file to read");
 }
 
 #[test]
@@ -245,6 +252,7 @@ fn the_older_forms_of_heimdals_master_key_file_are_read() {
 fn every_other_command_points_to_the_import() {
     let lab = lab();
     let host = realm_on(&lab, "kdc", "kreplica");
+    lab.kreplica("check -").input("a\\ b@A 1 - - - - - - - 126 - -").refused("import-heimdal");
     for name in ["text", "text-decrypted", "mit", "mit-decrypted", "mit-kvno0"] {
         fs::copy(file(&format!("{name}.dump")), host.path("in")).unwrap();
         for command in [
@@ -289,7 +297,7 @@ fn no_clear_key_is_in_the_result_or_stays_in_memory() {
     output.read_to_end(&mut result).unwrap();
     assert!(child.wait().unwrap().success());
     let holds = |bytes: &[u8], part: &[u8]| bytes.windows(part.len()).any(|it| it == part);
-    assert!(holds(&memory, b"u999@EXAMPLE.COM"));
+    assert!(holds(&memory, b"\tu0@EXAMPLE.COM\t"));
     for form in [&key[..], key_text.as_bytes(), key_text.to_lowercase().as_bytes()] {
         assert!(!holds(&memory, form) && !holds(&result, form));
     }
