@@ -107,6 +107,21 @@ fn a_relay_passes_a_resync_on_as_changes() {
 }
 
 #[test]
+fn a_relay_that_gets_the_policies_lockout_fields_passes_them_on() {
+    let lab = lab();
+    let primary = host_with_sample(&lab, "primary");
+    let [relay, leaf] = ["relay", "leaf"].map(|it| lab.host(it));
+    let withholding = primary.serve(&(primary.feeding(&[&relay]) + " --no-resync-ext"));
+    let _relay = relay.serve(&(primary.upstream() + &relay.feeding(&[&leaf])));
+    let below = leaf.serve(&relay.upstream());
+    below.wait_for_log("following");
+    assert!(leaf.replicated() != primary.replicated());
+    drop(withholding);
+    let _primary = primary.serve(&primary.feeding(&[&relay]));
+    wait_for("the leaf to have whole policies", || leaf.replicated() == primary.replicated());
+}
+
+#[test]
 fn a_replica_converges_under_writes_that_outrun_the_log_during_its_transfer() {
     for keep in ["30d", "0"] {
         let lab = lab();

@@ -325,7 +325,12 @@ impl Follower {
             (ResyncCause::Log(_), Call::Again) => Need::Outrun,
             _ => return Ok(None),
         };
-        let leaped = (Caller { client, tasks: &self.tasks }).leap(&self.store, need);
+        let begun = || {
+            tracing::info!("taking the changes that the upstream's log lacks");
+            self.health.resync_started();
+            self.ledger.note_contact();
+        };
+        let leaped = (Caller { client, tasks: &self.tasks }).leap(&self.store, need, begun);
         search.has_leap_failed = leaped.is_err();
         leaped.context("cannot take the changes that the upstream's log lacks")
     }

@@ -95,7 +95,7 @@ impl<'a> Caller<'a> {
         };
         begun();
         let path = spool_path(store.database_name());
-        let answer = Answer::begin(receive)?;
+        let answer = begin_transfer(receive)?;
         let mut spool = Spool::open(&path, &store.state()?);
         let report = soundness.resync(|store| {
             let keep_going = || self.tasks.ensure_running();
@@ -113,14 +113,21 @@ impl<'a> Caller<'a> {
         report.map(Some)
     }
 
-    /// Takes the records that the upstream's history says have changed, in one commit.
-    pub fn leap(&mut self, store: &Store, need: Need) -> Result<Option<LoadReport>> {
+    /// Takes the records that the upstream's history says have changed, in one commit. `begun`
+    /// is called once the upstream has agreed.
+    pub fn leap(
+        &mut self,
+        store: &Store,
+        need: Need,
+        begun: impl FnOnce(),
+    ) -> Result<Option<LoadReport>> {
         let from = store.state()?.history.head;
         let request = LeapRequest { position: Some(from.into()), is_outrun: need == Need::Outrun };
         let Some(receive) = incoming(self.tasks, self.client.leap(request))? else {
             return Ok(None);
         };
-        let (transaction, report) = difference::apply_leap(store, Answer::begin(receive)?, from)?;
+        begun();
+        let (transaction, report) = difference::apply_leap(store, begin_transfer(receive)?, from)?;
         self.tasks.ensure_running()?;
         transaction.commit()?;
         Ok(Some(report))
@@ -168,9 +175,12 @@ fn incoming<'a, C: Future<Output = Result<Response<Streaming<Part>>, Status>>>(
         }
         answer => answer.map_err(call_failed)?.into_inner(),
     };
-    let mut receive = move || {
+    Ok(Some(Box::new(move || {
         let part = tasks.wait(PATIENCE, parts.message())?.map_err(call_failed)?;
         part.context("it ended before its proof")
-    };
-    Ok(Some(Box::new(move || receive().context("the transfer was cut"))))
+    })))
+}
+
+fn begin_transfer(mut receive: Receive<'_>) -> Result<Answer<Receive<'_>>> {
+    Answer::begin(Box::new(move || receive().context("the transfer was cut")))
 }

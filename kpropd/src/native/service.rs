@@ -399,7 +399,17 @@ impl Service {
         outbox: &Outbox<Batch>,
     ) -> Result<()> {
         let mut outlet = self.outlet.clone();
+        let mut had_short_policies = false;
         loop {
+            // The resync that brings those fields may leave this relay's position as it was. A
+            // replica that lacks them asks for them when it connects.
+            let has_short_policies = self.states.borrow().has_short_policies;
+            if had_short_policies && !has_short_policies {
+                bail!(
+                    "the relay now has the policies' lockout fields, which a new connection brings"
+                );
+            }
+            had_short_policies = has_short_policies;
             outlet.mark_seen();
             let reader = self.clone();
             let hearing = hearing.clone();
@@ -418,7 +428,7 @@ impl Service {
             }
             outbox.send(Ok(batch)).await.map_err(|_| anyhow::anyhow!("it has gone"))?;
             if let Some(reason) = resync_reason {
-                tracing::warn!("{name} needs a full resync: {reason}");
+                tracing::warn!("{name} cannot be fed from the log: {reason}");
                 return Ok(());
             }
             if is_current {
