@@ -284,9 +284,13 @@ fn no_clear_key_is_in_the_result_or_stays_in_memory() {
     // Enough users that the output fills a pipe, and so the command waits there with its work done.
     let users: String =
         (0..1000).map(|index| ada.replacen("ada", &format!("u{index}"), 1) + "\n").collect();
-    let packed = Run::new("gzip").input(users).ok().bytes;
+    // This line puts its key far into a large buffer, where nothing later writes over it by chance.
+    let indented = format!("{}{ada}\n", " ".repeat(3 << 20));
+    let packed = Run::new("gzip").input(users + &indented).ok().bytes;
     fs::write(host.path("in.gz"), packed).unwrap();
-    let mut run = import(&host, "in.gz -");
+    // glibc keeps what is freed, and does not give it back to the kernel.
+    let keep_all = "glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=1000000000";
+    let mut run = import(&host, "in.gz -").env("GLIBC_TUNABLES", keep_all);
     run.command.stdout(Stdio::piped()).stderr(Stdio::null());
     let mut child = run.command.spawn().unwrap();
     let mut output = child.stdout.take().unwrap();
