@@ -1,55 +1,28 @@
-//! Proves that a replica's data equals its upstream's, while writes go on.
-//!
-//! The replica holds a snapshot and sends its position. The upstream takes a snapshot of its own,
-//! and names the records that it has changed since. Updates replace those whole, so the two are
-//! equal at the upstream's position exactly if all the other records are. Those are
-//! compared range by range, as in a resync.
-//!
-//! A daemon from before that has the call `Verify`. There both ends hash their records into buckets,
-//! and then walk their stores again for the records of the buckets that differ.
+//! Both ends of the call `Verify`, the only comparison that a daemon of version 0.1.0 has. Each hashes
+//! its records into buckets, and then walks its store again for the records of the buckets that differ.
 
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail, ensure};
 use kreplica_dump::Position;
 use kreplica_iprop::{Change, Kind, Name, Replicated, Update};
-use kreplica_store::{Bound, Snapshot, Store};
+use kreplica_store::Snapshot;
 use sha2::{Digest, Sha256};
 use tonic::Streaming;
 
-use super::dial::{Client, Dialer};
-use super::difference::Cutter;
-use super::resync::Caller;
-use super::wire::proto::{VerifyPart, VerifyRequest};
-use super::wire::{Outbox, PATIENCE, call_failed};
+use super::comparison::{Comparison, changed_after};
+use crate::native::dial::Client;
+use crate::native::wire::proto::{VerifyPart, VerifyRequest};
+use crate::native::wire::{Outbox, PATIENCE, call_failed};
 use crate::tasks::Tasks;
 
 const BUCKETS: u32 = 4096;
 const PART_BYTES: usize = 512 << 10;
 /// A part goes out after so many records even if it is empty, so that the replica keeps waiting.
 const PART_RECORDS: u32 = 100_000;
-/// How much of the upstream's records one comparison keeps for a repair.
-const MAX_MENDS_BYTES: usize = 16 << 20;
-const MAX_NAMES_SHOWN: usize = 1000;
-
-/// What one comparison found.
-#[derive(Default)]
-pub(crate) struct Comparison {
-    /// The replica's position, at which `mends` apply.
-    pub from: Position,
-    /// The upstream's position.
-    pub at: Position,
-    /// How many records differ.
-    pub differing: u64,
-    /// The first of them, in words.
-    pub differences: Vec<String>,
-    /// What puts the first of them right.
-    pub mends: Vec<Change>,
-    mends_bytes: usize,
-}
 
 /// The upstream's end. `take` gives the snapshot to compare with, and may block.
-pub(super) async fn answer(
+pub(crate) async fn answer(
     take: impl FnOnce() -> Result<Snapshot> + Send + 'static,
     tasks: Tasks,
     request: VerifyRequest,
@@ -109,58 +82,12 @@ fn send(
     send(VerifyPart { digests: digests.finish(), ..part })
 }
 
-/// The records that a comparison with a replica at `position` leaves out.
-pub(super) fn changed_after(snapshot: &Snapshot, position: Position) -> Result<BTreeSet<Name>> {
-    let changed = snapshot.names_changed_after(position)?;
-    changed.context("the replica is too far behind; verify once it has caught up")
-}
-
-/// Compares this store with its upstream. It blocks.
-pub(crate) fn compare(store: &Store, dialer: &Dialer, tasks: &Tasks) -> Result<Comparison> {
-    let mut client = dialer.connect_blocking(tasks)?;
-    let snapshot = store.snapshot()?;
-    match compare_ranges(&snapshot, Caller { client: &mut client, tasks })? {
-        Some(found) => Ok(found),
-        None => compare_buckets(&snapshot, client, tasks),
-    }
-}
-
-fn compare_ranges(snapshot: &Snapshot, mut caller: Caller<'_>) -> Result<Option<Comparison>> {
-    let from = snapshot.state().history.head;
-    let Some((send, mut answer)) = caller.compare(from)? else { return Ok(None) };
-    let mut cutter = Cutter::new(send);
-    snapshot.for_each_body(|kind, name, body| {
-        cutter.add(kind, name, body);
-        anyhow::Ok(())
-    })?;
-    let changed = std::mem::take(&mut answer.changed);
-    let mut found = Comparison { from, at: answer.head, ..Comparison::default() };
-    let mut add = |how, mend: Change| {
-        if !changed.contains(&Bound::around(mend.name()).start) {
-            found.add(how, mend);
-        }
-    };
-    answer.compare(cutter.finish(), |range, records| {
-        let mut theirs = records.into_iter().peekable();
-        snapshot.for_each_body_in(range, |kind, name, body| {
-            let name = Name::parse(kind, name)?;
-            while let Some(record) = theirs.next_if(|record| *record.name() < name) {
-                add("is missing here", Change::Put(record));
-            }
-            match theirs.next_if(|record| *record.name() == name) {
-                None => add("exists only here", Change::Delete(name)),
-                Some(record) if record.body() != body => add("differs", Change::Put(record)),
-                Some(_) => {}
-            }
-            anyhow::Ok(())
-        })?;
-        theirs.for_each(|record| add("is missing here", Change::Put(record)));
-        Ok(())
-    })?;
-    Ok(Some(found))
-}
-
-fn compare_buckets(snapshot: &Snapshot, mut client: Client, tasks: &Tasks) -> Result<Comparison> {
+/// The replica's end. It blocks.
+pub(super) fn compare(
+    snapshot: &Snapshot,
+    mut client: Client,
+    tasks: &Tasks,
+) -> Result<Comparison> {
     let from = snapshot.state().history.head;
     let (mut answer, changed, at) = Answer::ask(tasks, &mut client, from, Vec::new())?;
     let mut own = Digests::new();
@@ -176,12 +103,12 @@ fn compare_buckets(snapshot: &Snapshot, mut client: Client, tasks: &Tasks) -> Re
         .map(|(bucket, _)| bucket)
         .collect();
     if buckets.is_empty() {
-        return Ok(Comparison { from, at, ..Comparison::default() });
+        return Ok(Comparison::between(from, at));
     }
 
     let (mut answer, changed, at) =
         Answer::ask(tasks, &mut client, from, buckets.iter().copied().collect())?;
-    let mut found = Comparison { from, at, ..Comparison::default() };
+    let mut found = Comparison::between(from, at);
     let mut theirs = answer.next_record()?;
     for_each_except(snapshot, &changed, |kind, name, body| {
         if !buckets.contains(&bucket(name)) {
@@ -207,21 +134,6 @@ fn compare_buckets(snapshot: &Snapshot, mut client: Client, tasks: &Tasks) -> Re
         theirs = answer.next_record()?;
     }
     Ok(found)
-}
-
-impl Comparison {
-    fn add(&mut self, how: &str, mend: Change) {
-        self.differing += 1;
-        if self.differences.len() < MAX_NAMES_SHOWN {
-            self.differences.push(format!("{} {how}", mend.name()));
-        }
-        if self.mends_bytes < MAX_MENDS_BYTES {
-            self.mends_bytes += size_of::<Change>() + mend.name().as_bytes().len();
-            self.mends_bytes +=
-                if let Change::Put(record) = &mend { record.body().len() } else { 0 };
-            self.mends.push(mend);
-        }
-    }
 }
 
 /// The upstream's answer, as it comes in.
