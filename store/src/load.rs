@@ -71,6 +71,13 @@ pub struct LoadReport {
     pub missing_policies: Vec<PolicyName>,
 }
 
+impl LoadReport {
+    /// Whether the replicated data is as it was.
+    pub fn changed_nothing(&self) -> bool {
+        self.added + self.changed + self.removed == 0
+    }
+}
+
 impl std::fmt::Display for LoadReport {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Self { added, changed, removed, unchanged, .. } = self;

@@ -163,21 +163,29 @@ impl Follower {
         progress: &mut Progress<'s>,
         updates: Vec<kreplica_iprop::proto::Update>,
     ) -> Result<()> {
-        let last_end = updates.iter().rposition(|update| update.ends_commit);
-        for (index, update) in updates.into_iter().enumerate() {
-            let mut transaction = match progress.open.take() {
-                Some(open) => open,
-                None => self.begin_at(progress.reached)?,
-            };
-            transaction
-                .apply(&Update::try_from(update).context("the primary sent a bad update")?)?;
-            if Some(index) == last_end {
-                progress.reached = transaction.commit()?.history.head;
-            } else {
-                progress.open = Some(transaction);
-            }
+        let updates: Result<Vec<_>, _> = updates.into_iter().map(Update::try_from).collect();
+        let updates = updates.context("the primary sent a bad update")?;
+        let (whole, rest) = native::split_after_last_commit(&updates);
+        if !whole.is_empty() {
+            progress.reached = self.applied(progress, whole)?.commit()?.history.head;
+        }
+        if !rest.is_empty() {
+            progress.open = Some(self.applied(progress, rest)?);
         }
         Ok(())
+    }
+
+    fn applied<'s>(
+        &'s self,
+        progress: &mut Progress<'s>,
+        part: &[Update],
+    ) -> Result<Transaction<'s>> {
+        let mut transaction = match progress.open.take() {
+            Some(open) => open,
+            None => self.begin_at(progress.reached)?,
+        };
+        transaction.apply_all(part)?;
+        Ok(transaction)
     }
 
     fn begin_at(&self, position: Position) -> Result<Transaction<'_>> {

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use kreplica_cluster::Epoch;
-use kreplica_dump::{Format, Position, Serial};
-use kreplica_store::{LoadReport, Snapshot, Store};
+use kreplica_dump::{Position, Serial};
+use kreplica_store::{Snapshot, Store};
 
 use super::board::Board;
 use crate::failover::divergence::Relation;
@@ -16,7 +16,6 @@ use crate::native::{self, Asker, Client};
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
-const PATIENCE: Duration = Duration::from_secs(30);
 const ETCD_PATIENCE: Duration = Duration::from_secs(3);
 const LOOK_EVERY: Duration = Duration::from_millis(20);
 
@@ -92,25 +91,15 @@ impl Reconciler<'_> {
         tracing::info!("starting a full resync: {cause}");
         self.health.resync_started();
         self.board.change(|state| state.confirmed = Serial(0));
+        let mut caller = native::Caller { client: &mut self.client, tasks: self.tasks };
+        let resynced = caller.resync(native::Call::Extended, self.store, self.soundness, || {})?;
         let (format, report) =
-            self.fetch().context("the full resync failed, and changed nothing")?;
+            resynced.context("the primary offers no resync with whole policies")?;
         ensure!(self.store.state()?.has_data(), "the full resync brought no data");
-        if let Some(saved) = saved.filter(|_| report.added + report.changed + report.removed == 0) {
+        if let Some(saved) = saved.filter(|_| report.changed_nothing()) {
             saved.discard();
         }
         self.ledger.note_resync(cause, format, &report);
         Ok(())
-    }
-
-    /// A primary that lacks the resync by difference sends its whole dump.
-    fn fetch(&mut self) -> Result<(Format, LoadReport)> {
-        let mut caller = native::Caller { client: &mut self.client, tasks: self.tasks };
-        if let Some(report) = caller.resync(self.store, self.soundness, || {})? {
-            return Ok((Format::Ipropx, report));
-        }
-        let position = self.store.state()?.history.head;
-        let parts =
-            self.tasks.wait(PATIENCE, native::ask_for_snapshot(&mut self.client, position))??;
-        native::receive_snapshot(parts, self.soundness, self.tasks)
     }
 }

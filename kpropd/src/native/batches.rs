@@ -45,3 +45,9 @@ pub(super) async fn next(batches: &mut Streaming<Batch>) -> Result<Joined> {
     }
     Ok(Joined { news: batch, updates })
 }
+
+/// The updates of whole commits, and those of a commit whose end has yet to come.
+pub(crate) fn split_after_last_commit(updates: &[Update]) -> (&[Update], &[Update]) {
+    let last_end = updates.iter().rposition(|update| update.ends_commit);
+    updates.split_at(last_end.map_or(0, |index| index + 1))
+}

@@ -5,22 +5,22 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use kreplica_dump::{Format, Position};
+use kreplica_dump::Position;
 use kreplica_iprop::{ResyncReason, Update};
 use kreplica_store::{Author, LoadReport, Store, Transaction};
 use tokio::sync::watch;
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::sync::DropGuard;
-use tonic::{Code, Streaming};
+use tonic::Streaming;
 
 use super::batches::{self, Joined};
 use super::dial::Client;
 use super::following::{Action, Call, Condition, Event, Following};
 use super::resync::{Caller, Need};
 use super::upstreams::Upstreams;
-use super::wire::proto::{Batch, Progress, ResyncRequest, SnapshotPart};
+use super::wire::proto::{Batch, Progress};
 use super::wire::{PATIENCE, call_failed, printable};
-use super::{locate, reporting, snapshot};
+use super::{locate, reporting};
 use crate::failover::Saved;
 use crate::health::Health;
 use crate::ledger::{Ledger, ResyncCause};
@@ -28,8 +28,6 @@ use crate::overview::Reports;
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
 
-const FAILED: &str = "the full resync failed, and changed nothing";
-const HIGHEST_IPROPX_VERSION: u32 = 1;
 /// Within this time, a relay that is cut off from its own upstream says that its data may be stale.
 const RELAY_KNOWS_AFTER: Duration = Duration::from_secs(35);
 
@@ -234,8 +232,7 @@ impl Follower {
 
     /// Commits up to the last update that ends a commit, and leaves the rest in an open transaction.
     fn apply<'s>(&'s self, updates: &mut Updates<'s>, arrived: &[Update]) -> Result<()> {
-        let last_end = arrived.iter().rposition(|update| update.ends_commit);
-        let (whole, rest) = arrived.split_at(last_end.map_or(0, |index| index + 1));
+        let (whole, rest) = batches::split_after_last_commit(arrived);
         let mut applied = |part| {
             let mut transaction = match updates.open.take() {
                 Some(open) => open,
@@ -265,9 +262,7 @@ impl Follower {
     ) -> Result<Event> {
         let saved = self.save_own_changes(client)?;
         let discard_if_needless = |report: &LoadReport| {
-            if let Some(saved) =
-                saved.filter(|_| report.added + report.changed + report.removed == 0)
-            {
+            if let Some(saved) = saved.filter(|_| report.changed_nothing()) {
                 tracing::info!("the resync undid nothing, so the saved dump is removed");
                 saved.discard();
             }
@@ -286,20 +281,9 @@ impl Follower {
             self.ledger.note_contact();
         };
         let mut caller = Caller { client, tasks: &self.tasks };
-        let by_difference = match call {
-            Call::Extended | Call::Again => caller.resync(&self.store, &self.soundness, begun),
-            Call::Plain => Ok(None),
-        };
-        let (format, report) = match by_difference.context(FAILED)? {
-            Some(report) => (Format::Ipropx, report),
-            None if call == Call::Again => return Ok(Event::ExtendedResyncAbsent),
-            None => {
-                let Some(parts) = self.ask_for_dump(client, call)? else {
-                    return Ok(Event::ExtendedResyncAbsent);
-                };
-                begun();
-                snapshot::receive(parts, &self.soundness, &self.tasks).context(FAILED)?
-            }
+        let Some((format, report)) = caller.resync(call, &self.store, &self.soundness, begun)?
+        else {
+            return Ok(Event::ExtendedResyncAbsent);
         };
         self.health.in_step_as_of(asked_at);
         discard_if_needless(&report);
@@ -322,7 +306,7 @@ impl Follower {
             }
             (ResyncCause::Log(ResyncReason::Empty), _) => return Ok(None),
             (ResyncCause::Log(_), Call::Extended) => Need::Behind,
-            (ResyncCause::Log(_), Call::Again) => Need::Outrun,
+            (ResyncCause::Log(_), Call::DifferenceOnly) => Need::Outrun,
             _ => return Ok(None),
         };
         let begun = || {
@@ -333,26 +317,6 @@ impl Follower {
         let leaped = (Caller { client, tasks: &self.tasks }).leap(&self.store, need, begun);
         search.has_leap_failed = leaped.is_err();
         leaped.context("cannot take the changes that the upstream's log lacks")
-    }
-
-    /// `None` if the upstream lacks the extended call.
-    fn ask_for_dump(
-        &self,
-        client: &mut Client,
-        call: Call,
-    ) -> Result<Option<Streaming<SnapshotPart>>> {
-        let position = Some(self.store.state()?.history.head.into());
-        let request = ResyncRequest { highest_version: HIGHEST_IPROPX_VERSION, position };
-        let answer = match call {
-            Call::Plain => self.tasks.wait(PATIENCE, client.full_resync(request))?,
-            Call::Extended | Call::Again => {
-                self.tasks.wait(PATIENCE, client.full_resync_ext(request))?
-            }
-        };
-        match answer {
-            Err(status) if status.code() == Code::Unimplemented && call != Call::Plain => Ok(None),
-            answer => Ok(Some(answer.map_err(call_failed)?.into_inner())),
-        }
     }
 
     fn save_own_changes(&self, client: &mut Client) -> Result<Option<Saved>> {

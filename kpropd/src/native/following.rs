@@ -55,11 +55,11 @@ pub(super) enum Action {
 
 /// Which call asks for a full resync.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Call {
+pub(crate) enum Call {
     /// The best that the upstream has, with whole policies.
     Extended,
     /// The log has moved past a resync that has just ended. Only what differs is worth asking for.
-    Again,
+    DifferenceOnly,
     Plain,
 }
 
@@ -67,7 +67,7 @@ pub(super) enum Call {
 enum Phase {
     Connecting,
     Resyncing(ResyncCause),
-    /// With [`Call::Again`].
+    /// Asking again, because the log moved past the last resync.
     CatchingUp(ResyncCause),
     /// A resync or a leap has ended, and no update has come since.
     JustResynced,
@@ -125,7 +125,7 @@ impl Following {
                 if self.resyncs_in_a_row < MAX_RESYNCS_IN_A_ROW =>
             {
                 self.phase = Phase::CatchingUp(cause.clone());
-                Action::Resync(cause, Call::Again)
+                Action::Resync(cause, Call::DifferenceOnly)
             }
             (Event::UpstreamAskedForResync(cause), Phase::JustResynced)
             | (Event::ExtendedResyncAbsent, Phase::CatchingUp(cause)) => {
@@ -218,9 +218,9 @@ mod tests {
             let rounds = std::iter::repeat_n([ASKED, ending], count).flatten();
             after(&resynced.iter().cloned().chain(rounds).chain([ASKED]).collect::<Vec<_>>())
         };
-        assert_eq!(after_rounds(3, Event::Resynced), Action::Resync(TOO_OLD, Call::Again));
+        assert_eq!(after_rounds(3, Event::Resynced), Action::Resync(TOO_OLD, Call::DifferenceOnly));
         assert_eq!(after_rounds(4, Event::Resynced), Action::ReportOutrun(TOO_OLD));
-        assert_eq!(after_rounds(50, Event::Leaped), Action::Resync(TOO_OLD, Call::Again));
+        assert_eq!(after_rounds(50, Event::Leaped), Action::Resync(TOO_OLD, Call::DifferenceOnly));
         let has_only_dumps = [&resynced[..], &[ASKED, Event::ExtendedResyncAbsent]].concat();
         assert_eq!(after(&has_only_dumps), Action::ReportOutrun(TOO_OLD));
         let later = after(&[&resynced[..], &[Event::Committed, ASKED]].concat());

@@ -1,7 +1,8 @@
 //! The native link: gRPC over mutual TLS, as `proto/replication.proto` describes it.
 //!
 //! The upstream's end is `listener` and `service`. The replica's end is `follower`, which does what
-//! `following` decides, with one of its `upstreams`. The other files each hold both ends of one call.
+//! `following` decides, with one of its `upstreams`, and takes updates through `batches`. `resync`
+//! carries the calls that are built on `difference`. Most other files hold both ends of one call.
 
 mod batches;
 mod departure;
@@ -22,9 +23,11 @@ mod upstreams;
 mod verify;
 mod wire;
 
+pub(crate) use batches::split_after_last_commit;
 pub(crate) use departure::{announce_moves, forget_the_departed};
 pub(crate) use dial::{Client, Dialer, client};
 pub(crate) use follower::Follower;
+pub(crate) use following::Call;
 pub(crate) use listener::Listener;
 pub(crate) use locate::Asker;
 pub(crate) use old_primary::OldPrimarySearch;
@@ -32,7 +35,6 @@ pub(crate) use renewal::{Renewer, Signer};
 pub(crate) use resync::{Caller, forget_cut_resync};
 pub(crate) use service::{Peer, Service};
 pub(crate) use shared_lockout::follow as exchange_lockout;
-pub(crate) use snapshot::{ask as ask_for_snapshot, receive as receive_snapshot};
 pub(crate) use upstreams::Upstreams;
 pub(crate) use verify::{Comparison, compare};
 pub(crate) use wire::{PATIENCE, call_failed, printable};

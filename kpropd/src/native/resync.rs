@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use kreplica_dump::Position;
+use kreplica_dump::{Format, Position};
 use kreplica_iprop::Name;
 use kreplica_store::{Bound, LoadReport, Snapshot, Store};
 use tokio::sync::mpsc;
@@ -14,6 +14,8 @@ use tonic::{Code, Response, Status, Streaming};
 use super::dial::Client;
 use super::difference::proto::{LeapRequest, Part, Ranges};
 use super::difference::{self, Answer, Sent, Spool};
+use super::following::Call;
+use super::snapshot::{self, Dump};
 use super::wire::{Outbox, PATIENCE, call_failed};
 use crate::folder::Folder;
 use crate::soundness::Soundness;
@@ -31,7 +33,7 @@ pub(super) struct Sender<'a> {
     pub outbox: &'a Outbox<Part>,
 }
 
-/// The replica's end. Its methods block, and give `None` if the upstream does not offer the call.
+/// The replica's end. Its methods block, and give `None` if the upstream lacks the call or declines it.
 pub(crate) struct Caller<'a> {
     pub client: &'a mut Client,
     pub tasks: &'a Tasks,
@@ -82,8 +84,36 @@ impl Sender<'_> {
 
 impl<'a> Caller<'a> {
     /// Makes the store equal to the upstream's, in one commit. `begun` is called once the upstream
-    /// has taken the call.
+    /// has taken the call. Beside the report, it gives the format that the records came in.
     pub fn resync(
+        &mut self,
+        call: Call,
+        store: &Store,
+        soundness: &Soundness,
+        begun: impl Fn(),
+    ) -> Result<Option<(Format, LoadReport)>> {
+        let mut attempt = || {
+            if call != Call::Plain
+                && let Some(report) = self.resync_by_difference(store, soundness, &begun)?
+            {
+                return Ok(Some((Format::Ipropx, report)));
+            }
+            let dump = match call {
+                Call::DifferenceOnly => return Ok(None),
+                Call::Extended => Dump::Extended,
+                Call::Plain => Dump::Plain,
+            };
+            let position = store.state()?.history.head;
+            let Some(parts) = snapshot::ask(self.client, self.tasks, position, dump)? else {
+                return Ok(None);
+            };
+            begun();
+            snapshot::receive(parts, soundness, self.tasks).map(Some)
+        };
+        attempt().context("the full resync failed, and changed nothing")
+    }
+
+    fn resync_by_difference(
         &mut self,
         store: &Store,
         soundness: &Soundness,
@@ -106,8 +136,8 @@ impl<'a> Caller<'a> {
             Ok(report)
         });
         // What the store has refused once must not be offered to it at every attempt.
-        let is_of_link = |error: &anyhow::Error| !error.is::<kreplica_store::Error>();
-        if !report.as_ref().is_err_and(is_of_link) {
+        let may_resume = |error: &anyhow::Error| !error.is::<kreplica_store::Error>();
+        if !report.as_ref().is_err_and(may_resume) {
             Spool::remove(&path);
         }
         report.map(Some)
@@ -156,7 +186,7 @@ fn spool_path(database_name: &Path) -> PathBuf {
 }
 
 /// The queue has no limit, because the replica reads no answer until it has sent every range. It
-/// holds less than a byte for each record.
+/// holds about 100 bytes for every 64 records.
 fn outgoing(position: Position) -> (SendRanges, UnboundedReceiverStream<Ranges>) {
     let (sender, queue) = mpsc::unbounded_channel();
     // If the call has ended, its answer says why.

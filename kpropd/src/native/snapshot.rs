@@ -11,7 +11,7 @@ use kreplica_iprop::Kind;
 use kreplica_store::{Author, Backlog, Extent, Guard, LoadOptions, LoadReport, Order, Overwrite};
 use kreplica_store::{Snapshot, Store};
 use tokio::sync::mpsc;
-use tonic::Streaming;
+use tonic::{Code, Streaming};
 
 use super::dial::Client;
 use super::wire::proto::{ResyncRequest, SnapshotPart, Trailer};
@@ -19,6 +19,17 @@ use super::wire::{Outbox, PATIENCE, call_failed};
 use crate::ledger::ResyncCause;
 use crate::soundness::Soundness;
 use crate::tasks::Tasks;
+
+const HIGHEST_IPROPX_VERSION: u32 = 1;
+
+/// Which dump is asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Dump {
+    /// `FullResyncExt`, with whole policies.
+    Extended,
+    /// `FullResync`, whose policies lack their lockout fields.
+    Plain,
+}
 
 /// Sends the snapshot that `take` gives to a replica that is at `position`, and gives why it needed
 /// that. `take` may block.
@@ -61,17 +72,28 @@ pub(super) fn cause(snapshot: &Snapshot, position: Position) -> Result<ResyncCau
     })
 }
 
-/// Asks for a snapshot in the newest format, for a store that is at `position`.
-pub(crate) async fn ask(
+/// Asks for a snapshot, for a store that is at `position`. `None` if the upstream lacks the extended
+/// call. It blocks.
+pub(super) fn ask(
     client: &mut Client,
+    tasks: &Tasks,
     position: Position,
-) -> Result<Streaming<SnapshotPart>> {
-    let request = ResyncRequest { highest_version: 1, position: Some(position.into()) };
-    Ok(client.full_resync_ext(request).await.map_err(call_failed)?.into_inner())
+    dump: Dump,
+) -> Result<Option<Streaming<SnapshotPart>>> {
+    let position = Some(position.into());
+    let request = ResyncRequest { highest_version: HIGHEST_IPROPX_VERSION, position };
+    let answer = match dump {
+        Dump::Plain => tasks.wait(PATIENCE, client.full_resync(request))?,
+        Dump::Extended => tasks.wait(PATIENCE, client.full_resync_ext(request))?,
+    };
+    match answer {
+        Err(status) if status.code() == Code::Unimplemented && dump == Dump::Extended => Ok(None),
+        answer => Ok(Some(answer.map_err(call_failed)?.into_inner())),
+    }
 }
 
 /// Loads a snapshot, and commits it only if all of it came.
-pub(crate) fn receive(
+pub(super) fn receive(
     stream: Streaming<SnapshotPart>,
     soundness: &Soundness,
     tasks: &Tasks,

@@ -28,12 +28,8 @@ enum Step {
 }
 
 impl Transaction<'_> {
-    /// Applies the native upstream's next update, and logs it under the upstream's position.
-    pub fn apply(&mut self, update: &Update) -> Result<()> {
-        self.apply_all(std::slice::from_ref(update))
-    }
-
-    /// Has the same effect as [`Self::apply`] on each of `updates` in turn.
+    /// Applies the native upstream's next updates, and logs them under the upstream's positions. The
+    /// effect is that of applying each in turn.
     ///
     /// The rows are written first, in the order of their names, so that each page is proved, copied
     /// and written once. Updates of one name keep their order. Between names, the order decides only
