@@ -1,6 +1,6 @@
 //! Turns a Heimdal realm's dump into one that an MIT KDC can use.
 //!
-//! This is the one part of kreplica that decrypts principals' keys. Heimdal encrypts them with another
+//! This is the one part of kreplica that decrypts any key but `K/M`'s. Heimdal encrypts them with another
 //! key usage than MIT, so each is decrypted and encrypted again. Only `rekey` does that.
 //!
 //! 1. `reader` gives each line as an `entry`, through `text` or `export`. It needs no key.

@@ -52,8 +52,8 @@ impl Store {
 }
 
 impl Transaction<'_> {
-    /// Checks every record, and lends each to `visit`. No record may have been changed before this.
-    /// Only then can a range of more than one name be read or replaced.
+    /// Checks every record, and lends each to `visit`. Call it before any change, and before
+    /// reading or replacing a range of several names.
     pub fn prove_each_body<E: From<Error>>(
         &mut self,
         mut visit: impl FnMut(Kind, &[u8], &[u8]) -> Result<(), E>,

@@ -3,6 +3,9 @@
 //!
 //! Batches pass straight through for as long as they are in order. From the first that is not, all
 //! are held back, in sorted runs in a nameless file, which are merged at the end.
+//!
+//! `kreplica_dump::Ordered` does not fit here. It must know beforehand whether the input is in order,
+//! and it prints and parses each record a second time.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

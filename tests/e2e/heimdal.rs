@@ -169,6 +169,9 @@ fn a_real_heimdal_realm_moves_as_the_guide_says_and_its_keytab_still_works() {
     for form in ["--decrypt", "-f MIT"] {
         heimdal_kadmin(&host, &format!("dump {form} other.dump")).ok();
         import(&host, "--heimdal-key m-key other.dump mit.dump").ok();
+        for name in ["host/old", "a b:c"] {
+            host.mit("kadmin.local delprinc -force").arg(name).ok();
+        }
         host.mit("kdb5_util load -update mit.dump").ok();
         host.mit("kinit -k host/old").ok();
         assert_eq!(host.kinit("a b:c", "first-pw-1"), Login::Ok);

@@ -49,9 +49,9 @@ impl<'a> Decoder<'a> {
         self.octets(into)
     }
 
-    /// As [`Self::typed`], but passes over the bytes.
+    /// As [`Self::typed`], but passes over the bytes and gives only the type.
     #[inline]
-    pub fn kind(&mut self) -> Result<i16, Malformed> {
+    pub fn skip_typed(&mut self) -> Result<i16, Malformed> {
         let kind = self.u16()?.cast_signed();
         self.bytes().map(|_| kind)
     }

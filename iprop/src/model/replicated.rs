@@ -182,15 +182,15 @@ impl<'a> Outline<'a> {
         let values = decoder.0;
         let mut is_canonical = true;
         for _ in 0..value_count {
-            is_canonical &= decoder.kind()? >= 0;
+            is_canonical &= decoder.skip_typed()? >= 0;
         }
         for _ in 0..decoder.u16()? {
             let _kvno = decoder.u16()?;
-            let _enctype = decoder.kind()?;
+            let _enctype = decoder.skip_typed()?;
             let [has_salt] = decoder.array()?;
             is_canonical &= has_salt <= 1;
             if has_salt > 0 {
-                let _salt_type = decoder.kind()?;
+                let _salt_type = decoder.skip_typed()?;
             }
         }
         let extra_data = decoder.bytes()?;
@@ -200,7 +200,7 @@ impl<'a> Outline<'a> {
     /// The types of its tagged values.
     fn kinds(&self) -> impl Iterator<Item = i16> {
         let mut decoder = Decoder(self.values);
-        (0..self.value_count).map_while(move |_| decoder.kind().ok())
+        (0..self.value_count).map_while(move |_| decoder.skip_typed().ok())
     }
 }
 

@@ -401,8 +401,8 @@ impl Service {
         let mut outlet = self.outlet.clone();
         let mut had_short_policies = false;
         loop {
-            // The resync that brings those fields may leave this relay's position as it was. A
-            // replica that lacks them asks for them when it connects.
+            // The resync that brings the policies' lockout fields may leave this relay's position as
+            // it was. A replica that lacks those fields asks for them when it connects.
             let has_short_policies = self.states.borrow().has_short_policies;
             if had_short_policies && !has_short_policies {
                 bail!(

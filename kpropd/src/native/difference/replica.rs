@@ -154,11 +154,11 @@ pub(crate) fn apply_resync<'s>(
         let mut unpacker = Unpacker::new()?;
         spool.replay(|packed| {
             keep_going()?;
-            // The upstream is waiting for the first range.
+            // An empty message keeps the upstream from timing out during the replay.
             send(Ranges::default());
             let Ok(spans) = unpacker.unpack(packed) else { return anyhow::Ok(false) };
             for span in spans {
-                // A record that was absent then may be back by now, and must keep its local state.
+                // A replay deletes nothing: a record that is back by now would lose its counters.
                 transaction.put_all(&span.records, &mut report)?;
             }
             Ok(true)

@@ -14,7 +14,7 @@ const FORMAT: u32 = 1;
 /// More than any part.
 const MAX_PACKED_BYTES: u64 = 32 << 20;
 
-/// More than the pages that LMDB holds back until the commit.
+/// Room that is left for the pages which LMDB writes at the commit.
 const MIN_FREE_BYTES: u64 = 256 << 20;
 
 pub(crate) struct Spool {
@@ -98,7 +98,7 @@ impl Spool {
         Self::remove(&self.path);
     }
 
-    /// A full disk is better spent on the store.
+    /// Keeps the file if the write worked. Otherwise removes it, to leave the room to the store.
     fn keep(&mut self, file: io::Result<File>) {
         match file {
             Ok(file) => self.file = Some(file),

@@ -136,6 +136,7 @@ fn a_resync_by_difference_gives_the_same_store_as_a_full_one() {
 
 #[test]
 fn resyncs_that_are_cut_while_the_upstream_changes_end_with_its_data() {
+    let mut cuts = 0;
     for seed in 0..6 {
         let rng = &mut Rng::with_seed(seed);
         let folder = tempfile::tempdir().unwrap();
@@ -150,9 +151,11 @@ fn resyncs_that_are_cut_while_the_upstream_changes_end_with_its_data() {
                 break;
             }
             assert_eq!(replica.state().unwrap(), before, "seed {seed}");
+            cuts += 1;
         }
         assert!(dump(&replica, Format::Ipropx) == dump(&upstream, Format::Ipropx), "seed {seed}");
     }
+    assert!(cuts >= 6, "{cuts}");
 }
 
 /// 3,000 principals of 1 KB each, in several parts.
