@@ -133,7 +133,7 @@ impl Principal {
     /// Sets when the principal was last modified, and by whom. kadmin's `getprinc` fails on a
     /// principal that lacks this.
     pub fn set_last_modification(&mut self, time: Timestamp, by: &PrincipalName) {
-        self.set_tl(TlData::LAST_MODIFIER, [&time.0.to_le_bytes(), by.as_bytes(), &[0]].concat());
+        self.set_tl(TlData::LAST_MODIFIER, modifier_bytes(time, by));
     }
 
     /// The principal that this one is an alias of.
@@ -153,6 +153,10 @@ impl Principal {
         let bytes = self.tl(kind).and_then(|bytes| bytes.try_into().ok());
         Timestamp(bytes.map_or(0, u32::from_le_bytes))
     }
+}
+
+pub(crate) fn modifier_bytes(at: Timestamp, by: &PrincipalName) -> Vec<u8> {
+    [&at.0.to_le_bytes(), by.as_bytes(), &[0]].concat()
 }
 
 /// Each key and each value ends in a NUL.

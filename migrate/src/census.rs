@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{self, Seek};
 
 use kreplica_dump::{
-    Attributes, Enctype, Format, Policy, PolicyName, Principal, Reader, Record, Timestamp, TlData,
-    Writer,
+    Attributes, Enctype, Format, Policy, PolicyName, Principal, Reader, Record, Timestamp, Writer,
 };
 use kreplica_lockout::{Account, Switches};
 use serde::Serialize;
@@ -147,8 +146,7 @@ impl Census {
             let mut suspect = Principal::default();
             suspect.name = principal.name.clone();
             suspect.counters = principal.counters;
-            suspect
-                .set_tl(TlData::LAST_ADMIN_UNLOCK, principal.last_admin_unlock().0.to_le_bytes());
+            suspect.set_last_admin_unlock(principal.last_admin_unlock());
             suspect.set_policy(Some(&policy));
             self.suspects.write_principal(&suspect)?;
         }

@@ -2,7 +2,7 @@
 //!
 //! If the shared events cannot be read or written, a KDC goes on with its own counters alone.
 
-use kreplica_dump::{Counters, PrincipalName, Record, Timestamp, TlData};
+use kreplica_dump::{Counters, PrincipalName, Record, Timestamp};
 use kreplica_iprop::Name;
 use kreplica_lockout::{Account, Attempt, Lock, Mode, Switches};
 
@@ -80,7 +80,7 @@ impl Store {
             else {
                 return Ok(None);
             };
-            principal.set_tl(TlData::LAST_ADMIN_UNLOCK, now.0.to_le_bytes());
+            principal.set_last_admin_unlock(now);
             principal.counters.fail_auth_count = 0;
             transaction.put(
                 &Record::Principal(principal),

@@ -1,6 +1,6 @@
 //! What an undo does to one record.
 
-use kreplica_dump::{Principal, Record, TlData};
+use kreplica_dump::{Principal, Record};
 use kreplica_iprop::{Name, Replicated};
 use kreplica_migrate::diff::{self, Difference, Local};
 use kreplica_store::{EntryNumber, Overwrite, Result, Timeline, Transaction};
@@ -92,6 +92,6 @@ pub(crate) fn is_same(left: &Option<Record>, right: &Option<Record>) -> bool {
 /// there again.
 fn keep_unlock(present: &Principal, target: &mut Principal) {
     if present.last_admin_unlock() > target.last_admin_unlock() {
-        target.set_tl(TlData::LAST_ADMIN_UNLOCK, present.last_admin_unlock().0.to_le_bytes());
+        target.set_last_admin_unlock(present.last_admin_unlock());
     }
 }

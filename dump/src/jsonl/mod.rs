@@ -13,8 +13,8 @@ use std::borrow::Cow;
 
 pub(crate) use self::framing::{Array, BadArray, Nesting, opens_array};
 pub(crate) use self::write::{write_policy, write_principal};
+use crate::Record;
 use crate::fields::Parsed;
-use crate::{PrincipalName, Record, Timestamp};
 
 const VERSION: u32 = 1;
 
@@ -38,8 +38,4 @@ pub(crate) fn skim(line: &[u8]) -> Option<(bool, Cow<'_, [u8]>)> {
         },
     };
     Some((principal.is_none(), name))
-}
-
-fn modifier_bytes(at: Timestamp, by: &PrincipalName) -> Vec<u8> {
-    [&at.0.to_le_bytes(), by.as_bytes(), &[0]].concat()
 }

@@ -4,10 +4,10 @@
 //! It never refuses anything. Whatever it is unsure of goes to the general reader, which builds a
 //! tree of values first and so can name the place of a fault.
 
-use super::modifier_bytes;
-use super::read::{place_values, time_of};
+use super::read::{Lifted, place_values, time_of};
+use crate::tagged::modifier_bytes;
 use crate::{Attributes, Enctype, Key, Octets, PolicyName, Principal, PrincipalName};
-use crate::{Salt, Timestamp, TlData};
+use crate::{Salt, Timestamp};
 
 /// No value or list within a text of this length can pass the limits of a record.
 const MAX_BYTES: usize = 32 << 10;
@@ -69,23 +69,16 @@ impl Fields<'_> {
         principal.counters.fail_auth_count = self.fail_auth_count.unwrap_or(0);
         principal.base_length = self.base_length.unwrap_or(principal.base_length);
 
-        let mut lifted = Vec::new();
-        for (kind, time) in [
-            (TlData::LAST_PASSWORD_CHANGE, self.last_password_change),
-            (TlData::LAST_ADMIN_UNLOCK, self.last_admin_unlock),
-        ] {
-            if let Some(time) = time.filter(|&time| time != Timestamp::NEVER) {
-                lifted.push((kind, time.0.to_le_bytes().to_vec()));
-            }
-        }
-        match (self.modified_at.unwrap_or_default(), self.modified_by.flatten()) {
-            (at, Some(by)) => lifted.push((TlData::LAST_MODIFIER, modifier_bytes(at, &by))),
-            (Timestamp::NEVER, None) => {}
-            (_, None) => return None,
-        }
-        if let Some(strings) = self.strings.filter(|strings| !strings.is_empty()) {
-            lifted.push((TlData::STRING_ATTRIBUTES, strings));
-        }
+        let lifted = Lifted {
+            last_password_change: self.last_password_change.unwrap_or_default(),
+            last_admin_unlock: self.last_admin_unlock.unwrap_or_default(),
+            modifier: match (self.modified_at.unwrap_or_default(), self.modified_by.flatten()) {
+                (at, Some(by)) => Some(modifier_bytes(at, &by)),
+                (Timestamp::NEVER, None) => None,
+                (_, None) => return None,
+            },
+            strings: self.strings.unwrap_or_default(),
+        };
         place_values(&mut principal, self.tl.unwrap_or_default(), lifted);
         if let Some(policy) = self.policy.flatten() {
             principal.set_policy(Some(&policy));

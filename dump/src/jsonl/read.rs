@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use super::VERSION;
 use super::value::{Object, Value, invalid};
-use super::{VERSION, modifier_bytes};
 use crate::error::Fault;
 use crate::fields::Parsed;
+use crate::tagged::modifier_bytes;
 use crate::{Attributes, Enctype, Key, Octets, Policy, PolicyName, Principal, PrincipalName};
 use crate::{Record, Salt, Timestamp, TlData};
 
@@ -101,8 +102,9 @@ fn read_principal(object: Object<'_>) -> Parsed<Principal> {
 pub(super) fn place_values(
     principal: &mut Principal,
     listed: Vec<(i16, Option<Octets>)>,
-    lifted: Vec<(i16, Vec<u8>)>,
+    lifted: Lifted,
 ) {
+    let lifted = lifted.into_values();
     for (kind, data) in listed {
         if data.is_some() || lifted.iter().any(|(lifted, _)| *lifted == kind) {
             principal.tl_data.push(TlData { kind, contents: data.unwrap_or_default() });
@@ -114,30 +116,53 @@ pub(super) fn place_values(
 }
 
 /// The tagged values that have fields of their own, apart from the policy.
-fn read_lifted(object: Object<'_>) -> Parsed<Vec<(i16, Vec<u8>)>> {
-    let mut lifted = Vec::new();
-    for (kind, field) in [
-        (TlData::LAST_PASSWORD_CHANGE, "last_password_change"),
-        (TlData::LAST_ADMIN_UNLOCK, "last_admin_unlock"),
-    ] {
-        let time = object.or_default(field, read_time)?;
-        if time != Timestamp::NEVER {
-            lifted.push((kind, time.0.to_le_bytes().to_vec()));
+pub(super) struct Lifted {
+    pub last_password_change: Timestamp,
+    pub last_admin_unlock: Timestamp,
+    pub modifier: Option<Vec<u8>>,
+    pub strings: Vec<u8>,
+}
+
+impl Lifted {
+    /// The type and bytes of each that is set.
+    fn into_values(self) -> Vec<(i16, Vec<u8>)> {
+        let mut values = Vec::new();
+        for (kind, time) in [
+            (TlData::LAST_PASSWORD_CHANGE, self.last_password_change),
+            (TlData::LAST_ADMIN_UNLOCK, self.last_admin_unlock),
+        ] {
+            if time != Timestamp::NEVER {
+                values.push((kind, time.0.to_le_bytes().to_vec()));
+            }
         }
+        values.extend(self.modifier.map(|data| (TlData::LAST_MODIFIER, data)));
+        if !self.strings.is_empty() {
+            values.push((TlData::STRING_ATTRIBUTES, self.strings));
+        }
+        values
     }
+}
+
+fn read_lifted(object: Object<'_>) -> Parsed<Lifted> {
+    Ok(Lifted {
+        last_password_change: object.or_default("last_password_change", read_time)?,
+        last_admin_unlock: object.or_default("last_admin_unlock", read_time)?,
+        modifier: read_modifier(object)?,
+        strings: object.or_default("strings", read_strings)?,
+    })
+}
+
+fn read_modifier(object: Object<'_>) -> Parsed<Option<Vec<u8>>> {
     let modified_at = object.or_default("modified_at", read_time)?;
-    if let Some(modified_by) = object.optional("modified_by", read_name)? {
-        let data = modifier_bytes(modified_at, &modified_by);
-        check_length(&data).map_err(|fault| fault.under("modified_by"))?;
-        lifted.push((TlData::LAST_MODIFIER, data));
-    } else if modified_at != Timestamp::NEVER {
-        return Err(Fault::of_field("modified_by", "it is needed with modified_at"));
+    match object.optional("modified_by", read_name)? {
+        Some(modified_by) => {
+            let data = modifier_bytes(modified_at, &modified_by);
+            check_length(&data).map_err(|fault| fault.under("modified_by"))?;
+            Ok(Some(data))
+        }
+        None if modified_at == Timestamp::NEVER => Ok(None),
+        None => Err(Fault::of_field("modified_by", "it is needed with modified_at")),
     }
-    let strings = object.or_default("strings", read_strings)?;
-    if !strings.is_empty() {
-        lifted.push((TlData::STRING_ATTRIBUTES, strings));
-    }
-    Ok(lifted)
 }
 
 fn read_policy(object: Object<'_>) -> Parsed<Policy> {

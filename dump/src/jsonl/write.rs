@@ -5,7 +5,8 @@ use std::io::Write;
 
 use serde_json::{Map, Value};
 
-use super::{VERSION, modifier_bytes};
+use super::VERSION;
+use crate::tagged::modifier_bytes;
 use crate::{Attributes, Enctype, Octets, Policy, PolicyName, Principal, Timestamp, TlData};
 
 pub(crate) fn write_principal(principal: &Principal, output: &mut Vec<u8>) {

@@ -90,7 +90,7 @@ impl MitUpdate {
                 Attribute::LastPasswordChange(time)
                     if time != principal.last_password_change().0 =>
                 {
-                    principal.set_tl(TlData::LAST_PASSWORD_CHANGE, time.to_le_bytes());
+                    principal.set_last_password_change(Timestamp(time));
                 }
                 _ => {}
             }
