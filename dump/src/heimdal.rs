@@ -15,14 +15,19 @@ pub(crate) const IN_EXPORT: &str = "the file holds Heimdal's keys, which an MIT 
 
 /// Heimdal's own format has a name, a space, then keys that open with `kvno:`.
 pub(crate) fn is_text_dump(line: &[u8]) -> bool {
-    let mut is_escaped = false;
-    let mut words = line.split(|&byte| {
-        let is_gap = !is_escaped && byte == b' ';
-        is_escaped = !is_escaped && byte == b'\\';
-        is_gap
-    });
+    let mut words = split_unescaped(line, b" ");
     words.next().is_some_and(|name| name.contains(&b'@'))
         && words.next().is_some_and(|keys| keys.first().is_some_and(u8::is_ascii_digit))
+}
+
+/// Splits a line of Heimdal's at each of `gaps` that has no backslash before it.
+pub fn split_unescaped<'a>(line: &'a [u8], gaps: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+    let mut is_escaped = false;
+    line.split(move |&byte| {
+        let is_gap = !is_escaped && gaps.contains(&byte);
+        is_escaped = !is_escaped && byte == b'\\';
+        is_gap
+    })
 }
 
 impl Principal {

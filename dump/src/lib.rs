@@ -134,6 +134,7 @@ pub use writer::Writer;
 /// For kreplica's own crates. It is no part of the interface, and may change with any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::heimdal::split_unescaped;
     pub use crate::lines::{Ending, Lines};
 }
 

@@ -98,9 +98,10 @@ impl Import {
     }
 
     /// Writes the v7 dump, in the order of the names.
-    pub fn write_to(mut self, output: &mut impl Write) -> io::Result<()> {
-        self.sorted.rewind()?;
-        io::copy(&mut BufReader::with_capacity(COPY_BYTES, self.sorted), output).map(drop)
+    pub fn write_to(&self, output: &mut impl Write) -> io::Result<()> {
+        let mut sorted = &self.sorted;
+        sorted.rewind()?;
+        io::copy(&mut BufReader::with_capacity(COPY_BYTES, sorted), output).map(drop)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use kreplica_dump::PrincipalName;
+use kreplica_dump::internal::split_unescaped;
 use zeroize::Zeroizing;
 
 use crate::entry::{Entry, Event, Key, KeySet, Salt, Sealing};
@@ -11,7 +12,8 @@ use crate::{extensions, flags};
 const FIELDS: usize = 12;
 
 pub(crate) fn parse(line: &[u8]) -> Result<Entry> {
-    let fields: Vec<_> = fields(line).take(FIELDS + 1).collect();
+    let fields = split_unescaped(line, b" \t").filter(|field| !field.is_empty());
+    let fields: Vec<_> = fields.take(FIELDS + 1).collect();
     let &[
         name,
         keys,
@@ -58,17 +60,6 @@ pub(crate) fn parse(line: &[u8]) -> Result<Entry> {
         }
     }
     Ok(entry)
-}
-
-/// White space parts the fields, unless a backslash is before it.
-fn fields(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut is_escaped = false;
-    let parts = line.split(move |&byte| {
-        let is_gap = !is_escaped && matches!(byte, b' ' | b'\t');
-        is_escaped = !is_escaped && byte == b'\\';
-        is_gap
-    });
-    parts.filter(|field| !field.is_empty())
 }
 
 fn optional<T>(text: &[u8], parse: impl Fn(&[u8]) -> Result<T>) -> Result<Option<T>> {

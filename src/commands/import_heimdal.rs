@@ -50,8 +50,8 @@ impl ImportHeimdal {
         }
         let (input, name) = files::open_watched(&self.input)?;
         let keys = KeyFiles { stash: &self.stash, heimdal: self.heimdal_key.as_deref() };
-        let mut import = Import::read(Reader::new(input, &name)?, keys, report::note)?;
-        let found = std::mem::take(&mut import.report);
+        let import = Import::read(Reader::new(input, &name)?, keys, report::note)?;
+        let found = &import.report;
         ensure!(
             self.allow_loss || found.losses.is_empty(),
             "the import would drop:\n{}\nto import anyway, add --allow-loss",
@@ -60,7 +60,7 @@ impl ImportHeimdal {
         let mut output = Output::create(Some(&self.output))?;
         import.write_to(&mut output)?;
         output.commit()?;
-        show(&found);
+        show(found);
         Ok(())
     }
 }
